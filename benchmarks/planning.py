@@ -43,7 +43,7 @@ CASES: list[tuple[Any, float, str, int]] = [
 
 def seconds(options: str, snr_db: int) -> float:
     start = time.perf_counter()
-    command = [sys.executable, "-m", "oscar_lib", "plan", f"--snr-db={snr_db}", *options.split()]
+    command = [sys.executable, "-m", "oscar_tool", "plan", f"--snr-db={snr_db}", *options.split()]
     subprocess.run(command, check=True, capture_output=True)
     return time.perf_counter() - start
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from oscar_lib import SPRT, Balanced, Telegraph, demodulate
 from oscar_lib._checks import Array
-from oscar_lib.analysis.pipeline import Pipeline
-from oscar_lib.analysis.settings import Settings
 from oscar_lib.chain.correlator import Correlator
 from oscar_lib.models import Spin, square_wave
 from oscar_lib.plots import Row, table
+from oscar_tool.analysis.pipeline import Pipeline
+from oscar_tool.analysis.settings import Settings
 
 FLIP_PROB, PHASES, RUNS = 0.04, 8, 300
 

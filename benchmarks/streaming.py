@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-OSCAR = [sys.executable, "-m", "oscar_lib"]
+OSCAR = [sys.executable, "-m", "oscar_tool"]
 TEST = ["--snr", "1e-6", "--test", "energy", "--noise-var", "1", "--json"]  # too weak to stop early
 LOADTXT = """
 import sys, time, numpy as np

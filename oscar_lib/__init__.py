@@ -1,62 +1,54 @@
-"""Sequential detection of a single electron spin, after Hory and Hero.
+"""Hory and Hero's paper: sequential detection of a single electron spin.
 
-A *statistic* says how evidence accumulates; `SPRT` says when to stop.
-Names load on first use, which keeps ``oscar --help`` instant.
+A *statistic*, `Energy` or `Fisher`, says how evidence accumulates; `SPRT` says when to stop.
+Methods beyond the paper are in `oscar_methods`, and the ``oscar`` command is in `oscar_tool`.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _lazy, _moved
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .analysis.detection import detect
-    from .analysis.summary import info
-    from .chain.frequency import demodulate
-    from .scan import Scan
-    from .simulation import simulate
-    from .sprt import SPRT, fixed_sample_size
-    from .stats.balanced import Balanced
-    from .stats.bank import Bank
-    from .stats.energy import Energy
-    from .stats.filtered import Filtered
-    from .stats.fisher import Fisher
-    from .stats.telegraph import Telegraph
-    from .synthetic import generate
-    from .theory.calibration import calibrate
-    from .theory.evaluation import performance
-    from .theory.planning import plan
+    from .chain.frequency import demodulate as demodulate
+    from .scan import Scan as Scan
+    from .simulation import simulate as simulate
+    from .sprt import SPRT as SPRT
+    from .sprt import fixed_sample_size as fixed_sample_size
+    from .stats.balanced import Balanced as Balanced
+    from .stats.bank import Bank as Bank
+    from .stats.energy import Energy as Energy
+    from .stats.filtered import Filtered as Filtered
+    from .stats.fisher import Fisher as Fisher
+    from .stats.telegraph import Telegraph as Telegraph
+    from .theory.calibration import calibrate as calibrate
+    from .theory.evaluation import performance as performance
+    from .theory.planning import plan as plan
 
 _HOMES = {
-    "SPRT": "sprt",
-    "Balanced": "stats.balanced",
-    "Bank": "stats.bank",
-    "Energy": "stats.energy",
-    "Filtered": "stats.filtered",
-    "Fisher": "stats.fisher",
-    "Scan": "scan",
-    "Telegraph": "stats.telegraph",
-    "calibrate": "theory.calibration",
-    "demodulate": "chain.frequency",
-    "detect": "analysis.detection",
-    "fixed_sample_size": "sprt",
-    "generate": "synthetic",
-    "info": "analysis.summary",
-    "performance": "theory.evaluation",
-    "plan": "theory.planning",
-    "simulate": "simulation",
+    "Balanced": ".stats.balanced",
+    "Bank": ".stats.bank",
+    "Energy": ".stats.energy",
+    "Filtered": ".stats.filtered",
+    "Fisher": ".stats.fisher",
+    "SPRT": ".sprt",
+    "Scan": ".scan",
+    "Telegraph": ".stats.telegraph",
+    "calibrate": ".theory.calibration",
+    "demodulate": ".chain.frequency",
+    "fixed_sample_size": ".sprt",
+    "performance": ".theory.evaluation",
+    "plan": ".theory.planning",
+    "simulate": ".simulation",
 }
-__all__ = [
-    "SPRT", "Balanced", "Bank", "Energy", "Filtered", "Fisher", "Scan", "Telegraph", "calibrate", "demodulate",
-    "detect", "fixed_sample_size", "generate", "info", "performance", "plan", "simulate",
-]  # fmt: skip
+__all__ = [*_HOMES, *_moved.NAMES[__name__]]  # ``import *`` still gives what it gave before the move
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'oscar_lib' has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _HOMES:
+        return _lazy.load(__name__, _HOMES, name)
+    return _moved.attribute(__name__, name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "__version__"]

@@ -1,3 +1,5 @@
-from .cli import run
+"""``python -m oscar_lib`` is an older spelling of ``oscar``."""
 
-raise SystemExit(run())
+from . import _moved
+
+raise SystemExit(_moved.attribute("oscar_lib", "cli").run())

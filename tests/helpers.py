@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 Z = 4.0  # a correct result fails one comparison in 16,000
 P_VALUE = 1e-4  # the same, for a test of a whole distribution
-OSCAR = [sys.executable, "-m", "oscar_lib"]
+OSCAR = [sys.executable, "-m", "oscar_tool"]
 
 
 def shared(name):

@@ -8,7 +8,7 @@ from scipy.io import savemat
 from writers import MORE, OTHER, TIME, WRITERS, N, X, Y, expected, outcome, write
 
 from oscar_lib import SPRT, Energy, detect, info
-from oscar_lib.readers import units
+from oscar_tool.readers import units
 
 every_format = pytest.mark.parametrize("suffix", [suffix for suffix in WRITERS if suffix not in ("csv.gz", "zip")])
 R, THETA = np.hypot(X, Y), np.degrees(np.arctan2(Y, X))

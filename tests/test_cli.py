@@ -11,7 +11,7 @@ import pytest
 from helpers import OSCAR, ROOT, write_csv
 
 from oscar_lib import SPRT, Energy, detect, performance
-from oscar_lib.cli import main
+from oscar_tool.cli import main
 
 
 def as_json(capsys, *arguments):

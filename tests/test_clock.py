@@ -17,8 +17,8 @@ segmented_formats = pytest.mark.parametrize("suffix", ["lvm", "tdms"])
 @pytest.fixture(params=[False, True], ids=["whole", "in small blocks"])
 def blocks(request, monkeypatch):
     if request.param:
-        monkeypatch.setattr("oscar_lib.readers.containers.BLOCK", 97)
-        monkeypatch.setattr("oscar_lib.readers.containers.io.DEFAULT_BUFFER_SIZE", 8)
+        monkeypatch.setattr("oscar_tool.readers.containers.BLOCK", 97)
+        monkeypatch.setattr("oscar_tool.readers.containers.io.DEFAULT_BUFFER_SIZE", 8)
 
 
 def stamped(folder, suffix, time, rows=slice(None), name="a"):

@@ -18,9 +18,9 @@ import yaml
 from helpers import ROOT, Z
 
 import oscar_lib
-from oscar_lib import cli
 from oscar_lib.explorer import Explorer
-from oscar_lib.options import build_parser
+from oscar_tool import cli
+from oscar_tool.options import build_parser
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

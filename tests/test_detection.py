@@ -6,10 +6,10 @@ from helpers import ROOT, Z, binomial_se, shared, write_csv
 from scipy.signal import lfilter
 
 from oscar_lib import SPRT, Bank, Energy, Fisher, Telegraph, detect, generate
-from oscar_lib.analysis import checkpoint
-from oscar_lib.analysis.pipeline import Pipeline
-from oscar_lib.analysis.settings import Settings
 from oscar_lib.models import Baseband
+from oscar_tool.analysis import checkpoint
+from oscar_tool.analysis.pipeline import Pipeline
+from oscar_tool.analysis.settings import Settings
 
 OPTIONS = {
     "energy": ({"noise_var": 1.0}, Energy(0.1)),

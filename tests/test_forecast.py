@@ -9,11 +9,11 @@ from helpers import Z, binomial_se
 from scipy import stats
 
 from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Telegraph, calibrate, detect, performance, plan, simulate
-from oscar_lib.cli import main
 from oscar_lib.models import Baseband
 from oscar_lib.race import Entry, race
 from oscar_lib.stats.base import NO_TRACE
 from oscar_lib.theory import forecast, movers, remaining, spectra
+from oscar_tool.cli import main
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from scipy.io import netcdf_file, savemat, wavfile
 from writers import LVM_HEAD, OTHER, WRITERS, N, X, Y, csv_text, expected, lvm_segment, outcome, write
 
 from oscar_lib import detect, info
-from oscar_lib.readers.recording import open_recording
+from oscar_tool.readers.recording import open_recording
 
 PAIR = {"x": X, "y": Y}
 COUNTS = {"x": np.round(X * 1000).astype("i2"), "y": np.round((Y - 3) * 500).astype("i2")}
@@ -292,7 +292,7 @@ def test_lvm_faults(second, cause, tmp_path):
 
 @pytest.mark.parametrize("line", ["# note\n", "gain,10\n"])
 def test_the_limit_on_header_lines_is_exact(line, tmp_path, monkeypatch):
-    monkeypatch.setattr("oscar_lib.readers.text.MAX_PREAMBLE", 1000)
+    monkeypatch.setattr("oscar_tool.readers.text.MAX_PREAMBLE", 1000)
     (path := tmp_path / "a.csv").write_text(line * 999 + csv_text(PAIR, {}, None))
     assert np.array_equal(samples(path), [X, Y])
     path.write_text(line + path.read_text())

@@ -7,7 +7,6 @@ from scipy import integrate, linalg, signal, special, stats
 
 from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Fisher, Telegraph, fixed_sample_size, laws, plan
 from oscar_lib.chain import lowpass
-from oscar_lib.chain.front import Front, Kept
 from oscar_lib.models import Baseband
 from oscar_lib.noise import Noise
 from oscar_lib.simulation import Simulation
@@ -15,6 +14,7 @@ from oscar_lib.stats.base import Walk
 from oscar_lib.stats.pairwise import Pairwise
 from oscar_lib.theory import movers, spectra, wald
 from oscar_lib.theory.diffusion import Diffusion
+from oscar_tool.analysis.front import Front, Kept
 
 PFA, PMISS = 0.003, 0.2
 LAGS = np.arange(-400, 401)

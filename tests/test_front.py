@@ -9,9 +9,9 @@ from scipy import stats
 
 from oscar_lib import detect, generate
 from oscar_lib.chain.correlator import Correlator
-from oscar_lib.chain.front import Front, power_after_flips
-from oscar_lib.cli import main
 from oscar_lib.models import Cantilever, square_wave
+from oscar_tool.analysis.front import Front, power_after_flips
+from oscar_tool.cli import main
 
 
 def pairs(front, cantilever, n):

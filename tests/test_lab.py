@@ -8,13 +8,13 @@ from helpers import Z, binomial_se, pieces, shared, write_csv
 from scipy.signal import lfilter
 
 from oscar_lib import SPRT, Balanced, Bank, detect, generate
-from oscar_lib.analysis.balance import Balance
-from oscar_lib.analysis.pipeline import Pipeline
-from oscar_lib.analysis.settings import Settings
-from oscar_lib.cli import main
 from oscar_lib.models import Baseband
 from oscar_lib.noise import NOISES, Noise
-from oscar_lib.options import build_parser
+from oscar_tool.analysis.balance import Balance
+from oscar_tool.analysis.pipeline import Pipeline
+from oscar_tool.analysis.settings import Settings
+from oscar_tool.cli import main
+from oscar_tool.options import build_parser
 
 BALANCED = {"test": "balanced", "snr": 0.1, "flip_prob": 0.04}
 

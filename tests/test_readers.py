@@ -8,9 +8,9 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
 from oscar_lib import info
-from oscar_lib.readers import containers as module
-from oscar_lib.readers.recording import open_recording
-from oscar_lib.readers.rows import RowParser
+from oscar_tool.readers import containers as module
+from oscar_tool.readers.recording import open_recording
+from oscar_tool.readers.rows import RowParser
 
 N = 700
 DATA = np.random.default_rng(0).standard_normal((N, 2)).round(6)
@@ -198,7 +198,7 @@ BINARIES = {
 
 @pytest.mark.parametrize("name", BINARIES)
 def test_binary_formats_whole_and_truncated(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("oscar_lib.readers.binary.arrays._BLOCK_VALUES", 100)
+    monkeypatch.setattr("oscar_tool.readers.binary.arrays._BLOCK_VALUES", 100)
     path = tmp_path / name
     BINARIES[name][0](path)
     values, rate = read(path)

@@ -40,4 +40,4 @@ def test_the_readers_know_nothing_of_tests():
 def test_the_recording_tool_is_in_no_import_circle():
     graph = {module: imports(module) for module in FILES if wing(module) in (*TOOL, "plots")}
     order = list(TopologicalSorter(graph).static_order())  # raises at a circle
-    assert order.index("oscar_lib.plots") < order.index("oscar_lib.analysis.report")
+    assert order.index("oscar_lib.plots") < order.index("oscar_tool.analysis.report")

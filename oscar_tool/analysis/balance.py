@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from .._checks import Array
-from .._jit import kernel
-from ..chain.stage import Stateful
+from oscar_lib._checks import Array
+from oscar_lib._jit import kernel
+from oscar_lib.chain.stage import Stateful
 
 _OCTAVES, _GROUP = 20, 32
 _SURE = 4.2  # standard errors; a clean record is tried about 30 times, and fails once in 2000

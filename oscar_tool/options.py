@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from ._version import __version__
+from oscar_lib._version import __version__
 
 _STAGES = ("baseband", "frequency", "cantilever")
 _NOISES = ("white", "correlated", "lockin", "offset", "drift", "pink", "spikes", "level")

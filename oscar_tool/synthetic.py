@@ -11,13 +11,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from . import _checks as check
-from ._checks import Array
-from ._display import progress_bar
-from ._files import PathLike, atomic
-from ._version import __version__
-from .models import CHUNK, Baseband, Cantilever
-from .noise import NOISES
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib._display import progress_bar
+from oscar_lib._files import PathLike, atomic
+from oscar_lib._version import __version__
+from oscar_lib.models import CHUNK, Baseband, Cantilever
+from oscar_lib.noise import NOISES
 
 _COLUMNS = {"baseband": ("i", "q"), "frequency": ("frequency",), "cantilever": ("z",)}
 _DELIMITERS = {".csv": ",", ".txt": "\t", ".tsv": "\t"}

@@ -4,18 +4,19 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from .. import _checks as check
-from ..chain.correlator import TURN_EVERY
-from ..chain.front import Front, default_out_rates, power_after_flips
-from ..chain.lowpass import subsampling
-from ..sprt import SPRT
-from ..stats.balanced import Balanced
-from ..stats.bank import FLIP_PROBS, SNR_FACTORS, Bank
-from ..stats.base import Statistic, settle
-from ..stats.energy import Energy
-from ..stats.filtered import Filtered
-from ..stats.fisher import Fisher
-from ..stats.telegraph import Telegraph
+from oscar_lib import _checks as check
+from oscar_lib.chain.correlator import TURN_EVERY
+from oscar_lib.chain.lowpass import subsampling
+from oscar_lib.sprt import SPRT
+from oscar_lib.stats.balanced import Balanced
+from oscar_lib.stats.bank import FLIP_PROBS, SNR_FACTORS, Bank
+from oscar_lib.stats.base import Statistic, settle
+from oscar_lib.stats.energy import Energy
+from oscar_lib.stats.filtered import Filtered
+from oscar_lib.stats.fisher import Fisher
+from oscar_lib.stats.telegraph import Telegraph
+
+from .front import Front, default_out_rates, power_after_flips
 
 TESTS = ("energy", "fisher", "telegraph", "bank", "balanced")
 STAGES = ("baseband", "frequency", "cantilever")
@@ -108,7 +109,7 @@ class Settings:
     def calibrated(self, test: SPRT) -> SPRT:
         if not self.calibrate:
             return test
-        from ..theory.calibration import calibrate  # slow to import
+        from oscar_lib.theory.calibration import calibrate  # slow to import
 
         return calibrate(test)
 

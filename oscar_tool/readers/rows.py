@@ -7,7 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from .._checks import Array
+from oscar_lib._checks import Array
+
 from .cells import COMMENT, Stamps, cell_at, decode, number, split
 from .layout import Layout
 from .table import Table

@@ -8,7 +8,8 @@ from itertools import chain
 
 import numpy as np
 
-from .._checks import Array
+from oscar_lib._checks import Array
+
 from . import units
 from .cells import cell_at, decode, moment, number
 from .layout import Dialect, Layout

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from ..bounds import Bounds, SnrBounds
-from ..chain.front import first_out_rate
-from ..chain.lowpass import LowPass, Subsampler, subsampling
-from ..chain.snr import SnrEstimator
-from ..chain.stage import Stateful
-from ..sprt import SPRT, Stream
-from ..stats.base import Data
+from oscar_lib._checks import Array
+from oscar_lib.bounds import Bounds, SnrBounds
+from oscar_lib.chain.lowpass import LowPass, Subsampler, subsampling
+from oscar_lib.chain.snr import SnrEstimator
+from oscar_lib.chain.stage import Stateful
+from oscar_lib.sprt import SPRT, Stream
+from oscar_lib.stats.base import Data
+
 from .balance import Balance
 from .diagnostics import Monitor, assumption_faults
+from .front import first_out_rate
 from .settings import Settings
 
 _WORTH_A_THREAD = 1 << 16  # samples

@@ -8,10 +8,11 @@ import math
 import numpy as np
 from scipy import special
 
-from .. import laws
-from .._checks import Array
-from .._jit import kernel
-from ..chain.stage import Stateful
+from oscar_lib import laws
+from oscar_lib._checks import Array
+from oscar_lib._jit import kernel
+from oscar_lib.chain.stage import Stateful
+
 from .balance import Balance
 from .settings import Settings
 

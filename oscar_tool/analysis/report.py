@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._display import Readable, duration, printable, samples
-from .._files import PathLike
-from .._version import __version__
-from ..bounds import Bounds
-from ..sprt import SPRT, Result, fixed_sample_size
-from ..stats.balanced import Balanced
-from ..stats.bank import members_of
-from ..theory import wald
-from ..theory.remaining import remaining
+from oscar_lib._checks import Array
+from oscar_lib._display import Readable, duration, printable, samples
+from oscar_lib._files import PathLike
+from oscar_lib._version import __version__
+from oscar_lib.bounds import Bounds
+from oscar_lib.sprt import SPRT, Result, fixed_sample_size
+from oscar_lib.stats.balanced import Balanced
+from oscar_lib.stats.bank import members_of
+from oscar_lib.theory import wald
+from oscar_lib.theory.remaining import remaining
 
 SNR_NOTE = "stopping on the evidence biases this estimate: upwards after H1, downwards after H0"
 
@@ -126,7 +126,7 @@ class Detection(Readable):
 
     def plot(self, path: PathLike) -> None:
         """Save a picture of the evidence between its thresholds; the suffix sets the format."""
-        from ..plots import save_evidence
+        from oscar_lib.plots import save_evidence
 
         save_evidence(self, path)
 

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from .._checks import Array
+from oscar_lib._checks import Array
+
 from . import labels, units
 from .steps import find_step, simplest
 from .table import Column

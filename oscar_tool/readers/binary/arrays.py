@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..._checks import Array
+from oscar_lib._checks import Array
+
 from ..cells import Stamps, moment
 from ..table import (
     HEAD_ROWS,

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
+from oscar_lib._checks import Array
+
 from ..readers.recording import Recording
 from .channels import Request, Source
 from .checkpoint import Signal

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._display import Readable, printable, progress_bar
-from .._files import PathLike
+from oscar_lib._checks import Array
+from oscar_lib._display import Readable, printable, progress_bar
+from oscar_lib._files import PathLike
+
 from ..readers.recording import Reading, Recording
 from .channels import Request, Source
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
-from .._files import PathLike
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib._files import PathLike
+
 from ..readers.recording import Reading
 from .channels import Request, Source
 from .checkpoint import Ledger, State, Store, open_store

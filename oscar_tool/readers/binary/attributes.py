@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import Array
+from oscar_lib._checks import Array
+
 from .. import labels, units
 from ..table import MAX_COLUMNS, Column, Settings, ancestry
 

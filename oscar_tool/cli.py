@@ -25,9 +25,10 @@ def _plan(
     noise: str = "white",
     **options: Any,
 ) -> Output:
+    from oscar_lib.theory.calibration import calibrate
+    from oscar_lib.theory.planning import plan
+
     from .analysis.settings import Settings
-    from .theory.calibration import calibrate
-    from .theory.planning import plan
 
     name, calibrated = (
         options.pop("test", "balanced" if "any_phase" in options else "fisher" if unknown_noise else "energy"),
@@ -65,7 +66,7 @@ def _detect(plot: str | None = None, **options: Any) -> Output:
     from .analysis.detection import detect
 
     if plot is not None:  # fail now, not after hours of data
-        from .plots import picture_format
+        from oscar_lib.plots import picture_format
 
         picture_format(plot)
         if any(Path(plot).resolve() == Path(options.get(key, "")).resolve() for key in ("path", "state", "control")):
@@ -89,7 +90,7 @@ def _generate(path: str, **options: Any) -> Output:
 
 
 def _say(kind: str, message: object) -> None:
-    from ._display import printable
+    from oscar_lib._display import printable
 
     print(f"oscar: {kind}: {printable(str(message))}", file=sys.stderr)
 
@@ -103,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = vars(build_parser().parse_args(argv))
         name, as_json = options.pop("command"), options.pop("json", False)
         for key in {"snr_db", "true_snr_db"} & set(options):
-            from ._checks import from_db
+            from oscar_lib._checks import from_db
 
             options[key.removesuffix("_db")] = from_db(options.pop(key))
         commands: dict[str, Any] = {"plan": _plan, "info": _info, "detect": _detect, "generate": _generate}

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array
-from .._display import progress_bar
+from oscar_lib._checks import Array
+from oscar_lib._display import progress_bar
+
 from ..readers import units
 from ..readers.choice import Wish, choose
 from ..readers.recording import Recording

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from .._checks import Array
+from oscar_lib._checks import Array
 
 MAX_COLUMNS = 4096
 HEAD_ROWS = 20_000

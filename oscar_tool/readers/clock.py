@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._checks import Array
+from oscar_lib._checks import Array
+
 from . import labels, units
 from .spans import Extent, Joint, Span
 from .steps import grain

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array
-from ..laws import exprel2
-from ..models import square_wave
-from .correlator import Correlator
-from .frequency import frequency_stage
-from .lockin import FrequencyStage
+from oscar_lib._checks import Array
+from oscar_lib.chain.correlator import Correlator
+from oscar_lib.chain.frequency import frequency_stage
+from oscar_lib.chain.lockin import FrequencyStage
+from oscar_lib.laws import exprel2
+from oscar_lib.models import square_wave
 
 _FINE = 16  # grid points a frequency sample
 _PERIODS = 32  # averaged over, as each meets the sample grid differently

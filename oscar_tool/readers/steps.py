@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array
+from oscar_lib._checks import Array
 
 
 @dataclass(frozen=True)

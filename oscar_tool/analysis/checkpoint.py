@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._files import PathLike, atomic, check_target, locked
-from .._version import __version__
+from oscar_lib._checks import Array
+from oscar_lib._files import PathLike, atomic, check_target, locked
+from oscar_lib._version import __version__
+
 from ..readers.spans import Span
 from .settings import Settings
 

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
-from .._files import PathLike
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib._files import PathLike
+
 from . import axes, labels, units
 from .clock import Clock, Rules
 from .containers import open_file, open_stream

@@ -1,0 +1,33 @@
+"""The ``oscar`` command, from Python: read a recording, and test it for a spin.
+
+Only the names listed here are public.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from oscar_lib import _lazy
+from oscar_lib._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .analysis.detection import detect as detect
+    from .analysis.report import Detection as Detection
+    from .analysis.summary import Info as Info
+    from .analysis.summary import info as info
+    from .synthetic import generate as generate
+
+_HOMES = {
+    "Detection": ".analysis.report",
+    "Info": ".analysis.summary",
+    "detect": ".analysis.detection",
+    "generate": ".synthetic",
+    "info": ".analysis.summary",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    return _lazy.load(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, "__version__"]
