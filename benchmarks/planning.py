@@ -10,7 +10,7 @@ import numpy as np
 
 from oscar_lib import SPRT, Balanced, Bank, Filtered, Telegraph, performance
 from oscar_lib.plots import table
-from oscar_lib.race import Entry, race
+from oscar_methods.races import Entry, race
 
 PLANS = {
     "fisher": "--test fisher",

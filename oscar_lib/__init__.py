@@ -11,34 +11,18 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .chain.frequency import demodulate as demodulate
-    from .scan import Scan as Scan
     from .simulation import simulate as simulate
     from .sprt import SPRT as SPRT
     from .sprt import fixed_sample_size as fixed_sample_size
-    from .stats.balanced import Balanced as Balanced
-    from .stats.bank import Bank as Bank
     from .stats.energy import Energy as Energy
-    from .stats.filtered import Filtered as Filtered
     from .stats.fisher import Fisher as Fisher
-    from .stats.telegraph import Telegraph as Telegraph
-    from .theory.calibration import calibrate as calibrate
-    from .theory.evaluation import performance as performance
-    from .theory.planning import plan as plan
 
 _HOMES = {
-    "Balanced": ".stats.balanced",
-    "Bank": ".stats.bank",
     "Energy": ".stats.energy",
-    "Filtered": ".stats.filtered",
     "Fisher": ".stats.fisher",
     "SPRT": ".sprt",
-    "Scan": ".scan",
-    "Telegraph": ".stats.telegraph",
-    "calibrate": ".theory.calibration",
     "demodulate": ".chain.frequency",
     "fixed_sample_size": ".sprt",
-    "performance": ".theory.evaluation",
-    "plan": ".theory.planning",
     "simulate": ".simulation",
 }
 __all__ = [*_HOMES, *_moved.NAMES[__name__]]  # ``import *`` still gives what it gave before the move

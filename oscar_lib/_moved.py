@@ -16,13 +16,33 @@ from ._lazy import load
 #: Modules that moved whole. A package takes its modules with it.
 MODULES = {
     "oscar_lib.analysis": "oscar_tool.analysis",
+    "oscar_lib.bounds": "oscar_methods.bounds",
     "oscar_lib.cli": "oscar_tool.cli",
+    "oscar_lib.explorer": "oscar_methods.explorer",
+    "oscar_lib.race": "oscar_methods.races",
+    "oscar_lib.scan": "oscar_methods.imaging.scan",
+    "oscar_lib.scan_plots": "oscar_methods.imaging.maps",
+    "oscar_lib.stats.balanced": "oscar_methods.stats.balanced",
+    "oscar_lib.stats.bank": "oscar_methods.stats.bank",
+    "oscar_lib.stats.filtered": "oscar_methods.stats.filtered",
+    "oscar_lib.stats.telegraph": "oscar_methods.stats.telegraph",
     "oscar_lib.synthetic": "oscar_tool.synthetic",
+    "oscar_lib.theory.calibration": "oscar_methods.planning.calibration",
+    "oscar_lib.theory.evaluation": "oscar_methods.planning.evaluation",
+    "oscar_lib.theory.planning": "oscar_methods.planning.plans",
 }
 
 #: Names that left a module which is still here, and where each went.
 NAMES = {
     "oscar_lib": {
+        "Balanced": "oscar_methods",
+        "Bank": "oscar_methods",
+        "Filtered": "oscar_methods",
+        "Scan": "oscar_methods",
+        "Telegraph": "oscar_methods",
+        "calibrate": "oscar_methods",
+        "performance": "oscar_methods",
+        "plan": "oscar_methods",
         "detect": "oscar_tool",
         "generate": "oscar_tool",
         "info": "oscar_tool",

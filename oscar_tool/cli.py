@@ -25,8 +25,8 @@ def _plan(
     noise: str = "white",
     **options: Any,
 ) -> Output:
-    from oscar_lib.theory.calibration import calibrate
-    from oscar_lib.theory.planning import plan
+    from oscar_methods.planning.calibration import calibrate
+    from oscar_methods.planning.plans import plan
 
     from .analysis.settings import Settings
 

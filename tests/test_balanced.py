@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from oscar_lib import SPRT, Balanced, Bank, Telegraph, simulate
 from oscar_lib.models import Baseband, Spin
 from oscar_lib.noise import NOISES, Noise
-from oscar_lib.stats import swaps
+from oscar_methods.stats import balanced_kernels as swaps
 
 
 def at_most(rate, allowed, trials):

@@ -18,7 +18,7 @@ import yaml
 from helpers import ROOT, Z
 
 import oscar_lib
-from oscar_lib.explorer import Explorer
+from oscar_methods.explorer import Explorer
 from oscar_tool import cli
 from oscar_tool.options import build_parser
 

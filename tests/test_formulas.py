@@ -12,8 +12,9 @@ from oscar_lib.noise import Noise
 from oscar_lib.simulation import Simulation
 from oscar_lib.stats.base import Walk
 from oscar_lib.stats.pairwise import Pairwise
-from oscar_lib.theory import movers, spectra, wald
-from oscar_lib.theory.diffusion import Diffusion
+from oscar_lib.theory import wald
+from oscar_methods.planning import movers, spectra
+from oscar_methods.planning.diffusion import Diffusion
 from oscar_tool.analysis.front import Front, Kept
 
 PFA, PMISS = 0.003, 0.2

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from oscar_lib import SPRT, Energy, Fisher, Telegraph, calibrate, fixed_sample_size, performance, simulate
 from oscar_lib.stats.pairwise import Pairwise
-from oscar_lib.theory.calibration import shortest_deadline
+from oscar_methods.planning.calibration import shortest_deadline
 
 
 def test_knoths_published_run_lengths():
@@ -97,7 +97,7 @@ def test_infinite_thresholds_under_a_deadline_are_the_fixed_size_test():
 
 
 def test_no_answer_rather_than_a_doubtful_one(monkeypatch):
-    monkeypatch.setattr("oscar_lib.theory.integral.TOLERANCE", 0.0)
+    monkeypatch.setattr("oscar_methods.planning.integral.TOLERANCE", 0.0)
     with pytest.raises(ValueError, match="converge"):
         performance(SPRT(Energy(1.0)), method="integral")
     assert performance(SPRT(Energy(1.0)), trials=100).method.startswith("simulation")
@@ -151,7 +151,7 @@ def test_telegraph_is_simulated_and_says_so_until_its_steps_are_tiny():
     [SPRT(Energy(1.0)), SPRT(Energy(1.0), max_samples=72), SPRT(Energy(0.3), 0.001, 0.1, 700), SPRT(Energy(1e-4))],
 )
 def test_calibration_achieves_the_error_rates_in_a_few_steps(test, monkeypatch):
-    monkeypatch.setattr("oscar_lib.theory.calibration.performance", counted := Mock(wraps=performance))
+    monkeypatch.setattr("oscar_methods.planning.calibration.performance", counted := Mock(wraps=performance))
     tuned = calibrate(test)
     assert counted.call_count <= 10 * 6  # ten steps of Newton's method, if each measures its Jacobian
     achieved = performance(tuned, 0.0).p_accept_h1, performance(tuned, test.statistic.snr).p_accept_h0
@@ -168,7 +168,7 @@ def test_calibrated_rates_hold_in_fresh_trials(test):
 
 
 def test_an_impossible_deadline_names_the_shortest(monkeypatch):
-    monkeypatch.setattr("oscar_lib.theory.evaluation.BUDGET", 5e5)
+    monkeypatch.setattr("oscar_methods.planning.evaluation.BUDGET", 5e5)
     with pytest.raises(ValueError, match="shortest deadline that works is 72"):
         calibrate(SPRT(Energy(1.0), max_samples=71))
     test = SPRT(Telegraph(0.3, 0.04), 0.05, 0.05)

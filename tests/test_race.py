@@ -6,7 +6,7 @@ from helpers import P_VALUE, Z, binomial_se
 from scipy.stats import ks_2samp
 
 from oscar_lib import SPRT, Energy, Filtered, Telegraph, performance, simulate
-from oscar_lib.race import Entry, race
+from oscar_methods.races import Entry, race
 
 ENTRIES = {
     "no spin": Entry(SPRT(Energy(0.3), 0.1, 0.01), 1500, 0.0, 0.5),

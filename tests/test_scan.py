@@ -16,7 +16,7 @@ from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Fisher, Scan, Tele
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.stats.pairwise import Pairwise
-from oscar_lib.stats.visits import Visits
+from oscar_methods.imaging.visits import Visits
 
 ALL = [
     Energy(0.3, 2.0), Fisher(0.4), Pairwise(0.6), Telegraph(0.1, 0.04, 2.0), Telegraph(0.1, 0.04, None),
@@ -272,7 +272,9 @@ def test_the_notebook_meets_the_targets():
 
 def test_a_step_compares_a_logarithmic_number_of_pixels(monkeypatch):
     scan, compared = Scan(Energy(0.1), 100_000, min_dwell=1), []
-    monkeypatch.setattr("oscar_lib.scan.min", lambda *pair: compared.append(pair) or min(pair), raising=False)
+    monkeypatch.setattr(
+        "oscar_methods.imaging.scan.min", lambda *pair: compared.append(pair) or min(pair), raising=False
+    )
     scan.update(scan.next(), [1.0])
     assert scan.next() == 1 and 16 <= len(compared) <= 17
 
@@ -426,7 +428,7 @@ def test_the_maps_show_the_arrays(shape):
 
 
 def test_scanning_does_not_load_matplotlib(monkeypatch):
-    for name in ("matplotlib", "oscar_lib.plots", "oscar_lib.scan_plots"):
+    for name in ("matplotlib", "oscar_lib.plots", "oscar_methods.imaging.maps"):
         monkeypatch.setitem(sys.modules, name, None)
     for name in ("scan", "_scan_file", "stats.visits"):
         monkeypatch.delitem(sys.modules, f"oscar_lib.{name}")

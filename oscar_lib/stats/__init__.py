@@ -1,1 +1,7 @@
-"""Statistics: how evidence accumulates. Each is one file that extends `base.Statistic`."""
+"""The paper's statistics: how evidence accumulates. Each is one file that extends `base.Statistic`."""
+
+from functools import partial
+
+from .. import _moved
+
+__getattr__ = partial(_moved.attribute, __name__)

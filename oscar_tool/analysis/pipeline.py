@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from oscar_lib._checks import Array
-from oscar_lib.bounds import Bounds, SnrBounds
 from oscar_lib.chain.lowpass import LowPass, Subsampler, subsampling
 from oscar_lib.chain.snr import SnrEstimator
 from oscar_lib.chain.stage import Stateful
 from oscar_lib.sprt import SPRT, Stream
 from oscar_lib.stats.base import Data
+from oscar_methods.bounds import Bounds, SnrBounds
 
 from .balance import Balance
 from .diagnostics import Monitor, assumption_faults

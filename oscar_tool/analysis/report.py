@@ -12,12 +12,12 @@ from oscar_lib._checks import Array
 from oscar_lib._display import Readable, duration, printable, samples
 from oscar_lib._files import PathLike
 from oscar_lib._version import __version__
-from oscar_lib.bounds import Bounds
 from oscar_lib.sprt import SPRT, Result, fixed_sample_size
-from oscar_lib.stats.balanced import Balanced
-from oscar_lib.stats.bank import members_of
 from oscar_lib.theory import wald
-from oscar_lib.theory.remaining import remaining
+from oscar_methods.bounds import Bounds
+from oscar_methods.planning.remaining import remaining
+from oscar_methods.stats.balanced import Balanced
+from oscar_methods.stats.bank import members_of
 
 SNR_NOTE = "stopping on the evidence biases this estimate: upwards after H1, downwards after H0"
 

@@ -8,13 +8,13 @@ from oscar_lib import _checks as check
 from oscar_lib.chain.correlator import TURN_EVERY
 from oscar_lib.chain.lowpass import subsampling
 from oscar_lib.sprt import SPRT
-from oscar_lib.stats.balanced import Balanced
-from oscar_lib.stats.bank import FLIP_PROBS, SNR_FACTORS, Bank
 from oscar_lib.stats.base import Statistic, settle
 from oscar_lib.stats.energy import Energy
-from oscar_lib.stats.filtered import Filtered
 from oscar_lib.stats.fisher import Fisher
-from oscar_lib.stats.telegraph import Telegraph
+from oscar_methods.stats.balanced import Balanced
+from oscar_methods.stats.bank import FLIP_PROBS, SNR_FACTORS, Bank
+from oscar_methods.stats.filtered import Filtered
+from oscar_methods.stats.telegraph import Telegraph
 
 from .front import Front, default_out_rates, power_after_flips
 
@@ -109,7 +109,7 @@ class Settings:
     def calibrated(self, test: SPRT) -> SPRT:
         if not self.calibrate:
             return test
-        from oscar_lib.theory.calibration import calibrate  # slow to import
+        from oscar_methods.planning.calibration import calibrate  # slow to import
 
         return calibrate(test)
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
-from ..simulation import Truth, run_trials
-from ..sprt import SPRT
-from . import movers, strides, wald
+from oscar_lib._checks import Array
+from oscar_lib.simulation import Truth, run_trials
+from oscar_lib.sprt import SPRT
+from oscar_lib.theory import wald
+
+from . import movers, strides
 
 _SAMPLES, _FEWEST, _MOST = 1e6, 60, 200  # to simulate for one truth, and the trials that may make
 

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _checks as check
-from .. import laws
-from .._checks import Array
-from .._jit import kernel
-from ..chain import lowpass
-from .base import Data, Progress, Statistic, Walk, design_snr, settle
-from .energy import Energy
-from .fisher import Fisher
+from oscar_lib import _checks as check
+from oscar_lib import laws
+from oscar_lib._checks import Array
+from oscar_lib._jit import kernel
+from oscar_lib.chain import lowpass
+from oscar_lib.stats.base import Data, Progress, Statistic, Walk, design_snr, settle
+from oscar_lib.stats.energy import Energy
+from oscar_lib.stats.fisher import Fisher
 
 
 @kernel()

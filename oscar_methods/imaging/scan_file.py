@@ -12,16 +12,17 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from ._files import PathLike, atomic
-from ._version import __version__
-from .stats.balanced import Balanced
-from .stats.bank import Bank
-from .stats.base import Statistic
-from .stats.energy import Energy
-from .stats.filtered import Filtered
-from .stats.fisher import Fisher
-from .stats.pairwise import Pairwise
-from .stats.telegraph import Telegraph
+from oscar_lib._files import PathLike, atomic
+from oscar_lib._version import __version__
+from oscar_lib.stats.base import Statistic
+from oscar_lib.stats.energy import Energy
+from oscar_lib.stats.fisher import Fisher
+from oscar_lib.stats.pairwise import Pairwise
+
+from ..stats.balanced import Balanced
+from ..stats.bank import Bank
+from ..stats.filtered import Filtered
+from ..stats.telegraph import Telegraph
 
 FORMAT, FORMAT_VERSION = "oscar-sprt scan", 1
 _KINDS = {kind.__name__: kind for kind in (Balanced, Bank, Energy, Filtered, Fisher, Pairwise, Telegraph)}

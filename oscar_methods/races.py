@@ -7,13 +7,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from . import _checks as check
-from ._checks import Array
-from .models import Seed, Spin
-from .simulation import Simulation
-from .sprt import SPRT
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib.models import Seed, Spin
+from oscar_lib.simulation import Simulation
+from oscar_lib.sprt import SPRT
+from oscar_lib.stats.base import NO_TRACE, Data
+
 from .stats.bank import Bank
-from .stats.base import NO_TRACE, Data
 
 CHUNK = 1 << 16
 Key = TypeVar("Key")

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 from scipy.special import chdtr, chdtrc, erf, erfc
 
-from .._checks import Array
-from ..sprt import SPRT
-from ..stats.base import Walk
+from oscar_lib._checks import Array
+from oscar_lib.sprt import SPRT
+from oscar_lib.stats.base import Walk
 
 ORDER = 9  # basis functions per panel
 TOLERANCE = 3e-6  # relative

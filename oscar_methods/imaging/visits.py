@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._checks import Array
-from .bank import Bank
-from .base import Data, Progress, Statistic, settle
+from oscar_lib._checks import Array
+from oscar_lib.stats.base import Data, Progress, Statistic, settle
+
+from ..stats.bank import Bank
 
 _EARLIER, _LATEST, _INNER = 0, 1, slice(2, None)
 

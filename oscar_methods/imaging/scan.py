@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks as check
-from . import _scan_file
-from ._checks import Array
-from ._display import Readable
-from ._files import PathLike
-from .sprt import SPRT, Result, Stream
-from .stats.base import Statistic
-from .stats.visits import in_visits, upper_threshold
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib._display import Readable
+from oscar_lib._files import PathLike
+from oscar_lib.sprt import SPRT, Result, Stream
+from oscar_lib.stats.base import Statistic
+
+from . import scan_file as _scan_file
+from .visits import in_visits, upper_threshold
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,7 +159,7 @@ class Scan(Readable):
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Draw the evidence map and the dwell map, on two given axes or in a new figure."""
-        from .scan_plots import draw_maps
+        from .maps import draw_maps
 
         return draw_maps(self.llr, self.n, self.decisions == "H1", self.test, axes)
 

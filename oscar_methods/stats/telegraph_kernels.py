@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from .._checks import Array
-from .._jit import kernel
-from .base import Progress
+from oscar_lib._checks import Array
+from oscar_lib._jit import kernel
+from oscar_lib.stats.base import Progress
 
 STRETCH = 512  # samples that are weighed together
 _GLANCE = 64  # the same, where a team is near a decision

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._display import Readable, samples
-from ..laws import first_true
-from ..models import Spin
-from ..noise import WHITE, Noise, named
-from ..simulation import Simulation, simulate, standard_error
-from ..sprt import SPRT, require_test
-from . import forecast, integral, wald
+from oscar_lib import _checks as check
+from oscar_lib._display import Readable, samples
+from oscar_lib.laws import first_true
+from oscar_lib.models import Spin
+from oscar_lib.noise import WHITE, Noise, named
+from oscar_lib.simulation import Simulation, simulate, standard_error
+from oscar_lib.sprt import SPRT, require_test
+from oscar_lib.theory import wald
+
+from . import forecast, integral
 from .diffusion import Diffusion
 
 METHODS = ("auto", "integral", "diffusion", "strides", "simulation")

@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as check
-from ._checks import Array
-from ._extras import needs
-from .models import Baseband
-from .plots import BLUE, RED, STYLE, Figure, Row, column, mpl
-from .race import Entry, race
-from .simulation import Simulation, simulate
-from .sprt import SPRT
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib._extras import needs
+from oscar_lib.models import Baseband
+from oscar_lib.plots import BLUE, RED, STYLE, Figure, Row, column, mpl
+from oscar_lib.simulation import Simulation, simulate
+from oscar_lib.sprt import SPRT
+from oscar_lib.theory import wald
+
+from .races import Entry, race
 from .stats.balanced import Balanced
 from .stats.bank import Bank
 from .stats.filtered import Filtered
 from .stats.telegraph import Telegraph
-from .theory import wald
 
 with needs("notebooks"):
     import ipywidgets as widgets

@@ -6,15 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..race import Entry, race
-from ..simulation import Simulation, standard_error
-from ..sprt import SPRT
+from oscar_lib.simulation import Simulation, standard_error
+from oscar_lib.sprt import SPRT
+from oscar_lib.stats.base import Statistic
+from oscar_lib.stats.energy import Energy
+from oscar_lib.stats.fisher import Fisher
+
+from ..races import Entry, race
 from ..stats.balanced import Balanced
 from ..stats.bank import Bank, members_of
-from ..stats.base import Statistic
-from ..stats.energy import Energy
 from ..stats.filtered import Filtered
-from ..stats.fisher import Fisher
 from ..stats.telegraph import Telegraph
 from . import movers, spectra, strides
 

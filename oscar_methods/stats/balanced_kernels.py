@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
-from .._jit import kernel
-from .base import Progress
+from oscar_lib._checks import Array
+from oscar_lib._jit import kernel
+from oscar_lib.stats.base import Progress
 
 MOST_GROUPS, BANDS = 176, (0, 3, 8, 16, 28, 44, 64)
 LIMIT = 2.5  # longest (i, q) pair kept, over the block's mean length: 3.1 standard deviations of Gaussian noise

@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from .._checks import Array
-from ..simulation import Simulation, standard_error
-from ..sprt import SPRT
+from oscar_lib._checks import Array
+from oscar_lib.simulation import Simulation, standard_error
+from oscar_lib.sprt import SPRT
+from oscar_lib.theory import wald
+
 from ..stats.bank import members_of
-from . import spectra, wald
+from . import spectra
 from .movers import Mover, log_mean, running_sum
 
 Flags = NDArray[np.bool_]

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.integrate import quad
 from scipy.special import log_ndtr
 
-from .._checks import Array
-from ..sprt import SPRT
-from ..stats.base import Walk
-from .wald import brownian_exit
+from oscar_lib._checks import Array
+from oscar_lib.sprt import SPRT
+from oscar_lib.stats.base import Walk
+from oscar_lib.theory.wald import brownian_exit
 
 _IMAGES = np.arange(-20, 21)
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from ..laws import spin_density
-from ..stats.base import Statistic, Walk
+from oscar_lib._checks import Array
+from oscar_lib.laws import spin_density
+from oscar_lib.stats.base import Statistic, Walk
 
 # Frequencies, ever finer towards both ends of the band, and the share of the band that each stands for.
 _EDGES = np.pi * (1 + np.tanh(np.linspace(-14, 14, 801))) / 2

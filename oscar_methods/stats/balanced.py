@@ -8,10 +8,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import chndtrinc, ndtri
 
-from .. import _checks as check
-from .._checks import Array
-from . import swaps
-from .base import Data, Progress, Statistic, design_snr, settle, ville_thresholds
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib.stats.base import Data, Progress, Statistic, design_snr, settle, ville_thresholds
+
+from . import balanced_kernels as swaps
 from .telegraph import Telegraph
 
 PHASES = 16  # tried by any_phase, over half a turn

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._extras import needs
-from .sprt import SPRT
+from oscar_lib._extras import needs
+from oscar_lib.sprt import SPRT
 
 with needs("plot"):
     import matplotlib.pyplot as plt

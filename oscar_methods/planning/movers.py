@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .._checks import Array
-from ..models import Spin
+from oscar_lib._checks import Array
+from oscar_lib.models import Spin
+from oscar_lib.stats.base import Statistic
+
 from ..stats.balanced import Balanced
-from ..stats.base import Statistic
 from ..stats.filtered import Filtered
 from . import spectra
 from .spectra import SIEGMUND

@@ -9,11 +9,12 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
-from .base import NO_TRACE, Advance, Data, Progress, Statistic, settle, ville_thresholds
-from .forward import combine
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib.stats.base import NO_TRACE, Advance, Data, Progress, Statistic, settle, ville_thresholds
+
 from .telegraph import Telegraph
+from .telegraph_kernels import combine
 
 FLIP_PROBS = (0.001, 0.003, 0.01, 0.03, 0.1)
 SNR_FACTORS = (1.0, 4.0)

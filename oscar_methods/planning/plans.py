@@ -4,10 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from .. import _checks as check
-from .._display import Readable, samples
-from .._version import __version__
-from ..sprt import SPRT, fixed_sample_size
+from oscar_lib import _checks as check
+from oscar_lib._display import Readable, samples
+from oscar_lib._version import __version__
+from oscar_lib.sprt import SPRT, fixed_sample_size
+
 from ..stats.bank import Bank
 from .evaluation import performance
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
-from ..simulation import simulate
-from ..sprt import SPRT, fixed_sample_size, require_test
-from . import forecast, wald
+from oscar_lib._checks import Array
+from oscar_lib.simulation import simulate
+from oscar_lib.sprt import SPRT, fixed_sample_size, require_test
+from oscar_lib.theory import wald
+
+from . import forecast
 from .evaluation import affordable_trials, performance
 
 _NARROWEST = 1e-6

@@ -10,13 +10,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
-from . import forward
-from .base import Advance, Data, Progress, Statistic, Walk, design_snr, settle
-from .energy import Energy
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib.stats.base import Advance, Data, Progress, Statistic, Walk, design_snr, settle
+from oscar_lib.stats.energy import Energy
+from oscar_lib.stats.fisher import Fisher
+
+from . import telegraph_kernels as forward
 from .filtered import Filtered
-from .fisher import Fisher
 
 
 def _in_phase_and_quadrature(data: Data) -> tuple[Array, Array]:

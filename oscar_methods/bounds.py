@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from . import _checks as check
-from ._checks import Array
-from .sprt import Stream
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib.sprt import Stream
+from oscar_lib.stats.base import NO_TRACE, Data, Statistic
+
 from .stats.bank import Bank
-from .stats.base import NO_TRACE, Data, Statistic
 
 # M gives this weight to no spin, the same to the test's own ratio, and the rest to all other SNRs. At errors of
 # 0.02 a verdict of H1 then excludes 0, and one of H0 the design SNR.

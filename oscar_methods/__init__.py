@@ -1,0 +1,49 @@
+"""Methods beyond the paper: other statistics, planning, bounds on the SNR, and imaging.
+
+Only the names listed here are public.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from oscar_lib import _lazy
+from oscar_lib._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .bounds import SnrBounds as SnrBounds
+    from .imaging.scan import Scan as Scan
+    from .planning.calibration import calibrate as calibrate
+    from .planning.evaluation import Performance as Performance
+    from .planning.evaluation import performance as performance
+    from .planning.plans import Plan as Plan
+    from .planning.plans import plan as plan
+    from .races import Entry as Entry
+    from .races import race as race
+    from .stats.balanced import Balanced as Balanced
+    from .stats.bank import Bank as Bank
+    from .stats.filtered import Filtered as Filtered
+    from .stats.telegraph import Telegraph as Telegraph
+
+_HOMES = {
+    "Balanced": ".stats.balanced",
+    "Bank": ".stats.bank",
+    "Entry": ".races",
+    "Filtered": ".stats.filtered",
+    "Performance": ".planning.evaluation",
+    "Plan": ".planning.plans",
+    "Scan": ".imaging.scan",
+    "SnrBounds": ".bounds",
+    "Telegraph": ".stats.telegraph",
+    "calibrate": ".planning.calibration",
+    "performance": ".planning.evaluation",
+    "plan": ".planning.plans",
+    "race": ".races",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    return _lazy.load(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, "__version__"]

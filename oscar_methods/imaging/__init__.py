@@ -1,0 +1,1 @@
+"""An image, by one sequential test for each pixel."""
