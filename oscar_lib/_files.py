@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old one whole, and only one process at a time."""
+"""Writing files so that a failure leaves the old one whole."""
 
 import os
 import shutil
@@ -34,20 +34,3 @@ def atomic(path: PathLike) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def locked(path: PathLike) -> Iterator[None]:
-    """Keep other processes from `path`. The system drops the lock when its holder dies, however that happens."""
-    from filelock import FileLock, Timeout
-
-    target = check_target(path)
-    lock = FileLock(target.with_name(f".{target.name}.lock"))  # `atomic` replaces the file itself
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise ValueError(f"{path} is locked: it is in use by another run; wait for that one to end") from None
-    try:
-        yield
-    finally:
-        lock.release()

@@ -1,14 +1,16 @@
-"""One style for every figure, the evidence plot, and saving figures with their numbers."""
+"""One style for every figure, a test's thresholds, and saving figures with their numbers."""
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as check
+from . import _moved
 from ._extras import needs
 from ._files import PathLike, atomic, check_target
 from .sprt import SPRT
@@ -38,21 +40,6 @@ _NO_DATES: dict[str, dict[str, None]] = {"png": {}, "pdf": {"CreationDate": None
 Row = Mapping[str, Any]
 
 
-class Run(Protocol):
-    """What the evidence plot shows. The result of `detect` is one."""
-
-    @property
-    def test(self) -> SPRT: ...
-    @property
-    def evidence(self) -> tuple[check.Array, check.Array]: ...
-    @property
-    def tested_rate(self) -> float | None: ...
-    @property
-    def title(self) -> str: ...
-    @property
-    def caption(self) -> str: ...
-
-
 def use_style() -> None:
     mpl.rcParams.update(STYLE)
 
@@ -79,35 +66,16 @@ def draw_thresholds(ax: Axes, test: SPRT) -> None:
     ax.set(xlabel="tested samples", ylabel="log-likelihood ratio")
 
 
-def draw_evidence(ax: Axes, detection: Run) -> None:
-    """The path of a detection between its thresholds."""
-    ax.plot(*detection.evidence, linewidth=1)
-    ax.plot(*(values[-1] for values in detection.evidence), "o", color=RED)
-    draw_thresholds(ax, detection.test)
-    ax.set_title(f"{detection.title}\n{detection.caption}".strip(), parse_math=False)
-    if rate := detection.tested_rate:
-        ax.secondary_xaxis("top", functions=(lambda n: np.divide(n, rate), lambda t: np.multiply(t, rate))).set_xlabel(
-            "time (s)"
-        )
-
-
 def picture_format(path: PathLike) -> str:
     """The format that a path asks for, if it can be written."""
     check_target(path)
     return check.one_of("the picture's suffix", Path(path).suffix.lower().lstrip("."), _NO_DATES)
 
 
-def _save_picture(figure: Figure, path: PathLike) -> None:
+def save_picture(figure: Figure, path: PathLike) -> None:
     kind = picture_format(path)
     with atomic(path) as draft:
         figure.savefig(draft, format=kind, metadata=_NO_DATES[kind])
-
-
-def save_evidence(detection: Run, path: PathLike) -> None:
-    with mpl.rc_context(STYLE):
-        figure = Figure()
-        draw_evidence(figure.subplots(), detection)
-        _save_picture(figure, path)
 
 
 def _cell(value: Any, digits: int) -> str:
@@ -145,7 +113,10 @@ def save(figure: Figure | None, folder: PathLike, name: str, rows: Sequence[Row]
     Path(folder).mkdir(parents=True, exist_ok=True)
     if figure is not None:
         for kind in ("png", "pdf"):
-            _save_picture(figure, Path(folder, f"{name}.{kind}"))
+            save_picture(figure, Path(folder, f"{name}.{kind}"))
             figure.set_layout_engine("none")  # the first picture has settled the layout
     with atomic(Path(folder, f"{name}.csv")) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(_grid(rows, 6))
+
+
+__getattr__ = partial(_moved.attribute, __name__)

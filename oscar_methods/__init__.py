@@ -10,6 +10,11 @@ from oscar_lib._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .bounds import SnrBounds as SnrBounds
+    from .explorer import Explorer as Explorer
+    from .explorer import snapshot as snapshot
+    from .imaging.maps import draw_dwell_map as draw_dwell_map
+    from .imaging.maps import draw_evidence_map as draw_evidence_map
+    from .imaging.maps import draw_map as draw_map
     from .imaging.scan import Scan as Scan
     from .planning.calibration import calibrate as calibrate
     from .planning.evaluation import Performance as Performance
@@ -38,12 +43,20 @@ _HOMES = {
     "plan": ".planning.plans",
     "race": ".races",
 }
+#: These need matplotlib, so ``import *`` leaves them out.
+_PICTURES = {
+    "Explorer": ".explorer",
+    "draw_dwell_map": ".imaging.maps",
+    "draw_evidence_map": ".imaging.maps",
+    "draw_map": ".imaging.maps",
+    "snapshot": ".explorer",
+}
 __all__ = [*_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    return _lazy.load(__name__, _HOMES, name)
+    return _lazy.load(__name__, _HOMES | _PICTURES, name)
 
 
 def __dir__() -> list[str]:
-    return [*_HOMES, "__version__"]
+    return [*_HOMES, *_PICTURES, "__version__"]

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .analysis.report import Detection as Detection
     from .analysis.summary import Info as Info
     from .analysis.summary import info as info
+    from .plots import draw_evidence as draw_evidence
     from .synthetic import generate as generate
 
 _HOMES = {
@@ -22,12 +23,16 @@ _HOMES = {
     "generate": ".synthetic",
     "info": ".analysis.summary",
 }
+#: These need matplotlib, so ``import *`` leaves them out.
+_PICTURES = {
+    "draw_evidence": ".plots",
+}
 __all__ = [*_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    return _lazy.load(__name__, _HOMES, name)
+    return _lazy.load(__name__, _HOMES | _PICTURES, name)
 
 
 def __dir__() -> list[str]:
-    return [*_HOMES, "__version__"]
+    return [*_HOMES, *_PICTURES, "__version__"]

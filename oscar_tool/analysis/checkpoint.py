@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from oscar_lib._checks import Array
-from oscar_lib._files import PathLike, atomic, check_target, locked
+from oscar_lib._files import PathLike, atomic, check_target
 from oscar_lib._version import __version__
 
 from ..readers.spans import Span
+from .lock import locked
 from .settings import Settings
 
 FORMAT, FORMAT_VERSION = "oscar-sprt state", 2

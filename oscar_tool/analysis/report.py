@@ -126,7 +126,7 @@ class Detection(Readable):
 
     def plot(self, path: PathLike) -> None:
         """Save a picture of the evidence between its thresholds; the suffix sets the format."""
-        from oscar_lib.plots import save_evidence
+        from ..plots import save_evidence
 
         save_evidence(self, path)
 
