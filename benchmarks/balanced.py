@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from oscar_lib import SPRT, Balanced, simulate
+from oscar_lib import SPRT, simulate
 from oscar_lib.noise import NOISES, Noise
 from oscar_lib.plots import table
+from oscar_methods import Balanced
 
 TRIALS = 3000
 

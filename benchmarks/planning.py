@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from oscar_lib import SPRT, Balanced, Bank, Filtered, Telegraph, performance
+from oscar_lib import SPRT
 from oscar_lib.plots import table
+from oscar_methods import Balanced, Bank, Filtered, Telegraph, performance
 from oscar_methods.races import Entry, race
 
 PLANS = {

@@ -9,7 +9,7 @@ import h5py
 import nptdms
 import numpy as np
 
-from oscar_lib import info
+from oscar_tool import info
 
 SAMPLES = 20_000_000
 Writer = Callable[[Path, np.ndarray], None]

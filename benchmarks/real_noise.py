@@ -14,11 +14,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from oscar_lib import SPRT, Balanced, Telegraph, demodulate
+from oscar_lib import SPRT, demodulate
 from oscar_lib._checks import Array
 from oscar_lib.chain.correlator import Correlator
 from oscar_lib.models import Spin, square_wave
 from oscar_lib.plots import Row, table
+from oscar_methods import Balanced, Telegraph
 from oscar_tool.analysis.pipeline import Pipeline
 from oscar_tool.analysis.settings import Settings
 

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.signal import freqz
 
-from oscar_lib import Balanced, Energy, Filtered, Fisher, Scan, Telegraph, fixed_sample_size
+from oscar_lib import Energy, Fisher, fixed_sample_size
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.noise import NOISES
 from oscar_lib.stats.base import Statistic
 from oscar_lib.tables import Table
+from oscar_methods import Balanced, Filtered, Scan, Telegraph
 
 SNR, FLIP_PROB, PIXELS, ERROR, CHUNK = 0.01, 0.04, 1024, 0.02, 250
 Row = dict[str, Any]

@@ -18,8 +18,10 @@ import numpy as np
 from hmmlearn.hmm import GaussianHMM
 from scipy.signal import hilbert
 
-from oscar_lib import SPRT, Balanced, Bank, Energy, Fisher, Telegraph, demodulate, detect, performance, simulate
+from oscar_lib import SPRT, Energy, Fisher, demodulate, simulate
 from oscar_lib.plots import table
+from oscar_methods import Balanced, Bank, Telegraph, performance
+from oscar_tool import detect
 
 SNR, FAR = 1e-3, 1e9  # thresholds so far out that every sample is used
 

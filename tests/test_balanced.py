@@ -6,9 +6,10 @@ from helpers import Z, binomial_se, pieces
 from scipy import stats
 from scipy.signal import lfilter
 
-from oscar_lib import SPRT, Balanced, Bank, Telegraph, simulate
+from oscar_lib import SPRT, simulate
 from oscar_lib.models import Baseband, Spin
 from oscar_lib.noise import NOISES, Noise
+from oscar_methods import Balanced, Bank, Telegraph
 from oscar_methods.stats import balanced_kernels as swaps
 
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from helpers import Z, binomial_se
 
-from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Fisher, Telegraph
+from oscar_lib import SPRT, Energy, Fisher
 from oscar_lib.chain.snr import SnrEstimator
 from oscar_lib.models import Baseband
-from oscar_methods import bounds
+from oscar_methods import Balanced, Bank, Filtered, Telegraph, bounds
 
 
 def finished(test, source, size=1500):

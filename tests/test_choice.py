@@ -7,7 +7,8 @@ from nptdms import ChannelObject, GroupObject, TdmsWriter
 from scipy.io import savemat
 from writers import MORE, OTHER, TIME, WRITERS, N, X, Y, expected, outcome, write
 
-from oscar_lib import SPRT, Energy, detect, info
+from oscar_lib import SPRT, Energy
+from oscar_tool import detect, info
 from oscar_tool.readers import units
 
 every_format = pytest.mark.parametrize("suffix", [suffix for suffix in WRITERS if suffix not in ("csv.gz", "zip")])

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 from helpers import OSCAR, ROOT, write_csv
 
-from oscar_lib import SPRT, Energy, detect, performance
+from oscar_lib import SPRT, Energy
+from oscar_methods import performance
+from oscar_tool import detect
 from oscar_tool.cli import main
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from writers import LVM_HEAD, NOON, TIME, N, X, Y, expected, lvm_segment, outcome, segmented, write
 
-from oscar_lib import detect, info
+from oscar_tool import detect, info
 
 STRICT = {"snr": 0.01, "stage": "frequency", "t_skip": 0.04}
 stamped_formats = pytest.mark.parametrize("suffix", ["csv", "h5", "tdms", "parquet"])

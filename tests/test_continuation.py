@@ -9,7 +9,8 @@ import pytest
 from helpers import ROOT
 from writers import NOON, write
 
-from oscar_lib import SPRT, Fisher, detect
+from oscar_lib import SPRT, Fisher
+from oscar_tool import detect
 
 K = np.arange(40)
 A, B, C = ((K * K * factor % 1009) - 504 for factor in (37, 101, 211))  # no random generator: it could change

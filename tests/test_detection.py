@@ -5,8 +5,10 @@ import pytest
 from helpers import ROOT, Z, binomial_se, shared, write_csv
 from scipy.signal import lfilter
 
-from oscar_lib import SPRT, Bank, Energy, Fisher, Telegraph, detect, generate
+from oscar_lib import SPRT, Energy, Fisher
 from oscar_lib.models import Baseband
+from oscar_methods import Bank, Telegraph
+from oscar_tool import detect, generate
 from oscar_tool.analysis import checkpoint
 from oscar_tool.analysis.pipeline import Pipeline
 from oscar_tool.analysis.settings import Settings

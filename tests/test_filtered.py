@@ -5,11 +5,12 @@ import pytest
 from helpers import Z, binomial_se, pieces
 from scipy import signal
 
-from oscar_lib import SPRT, Bank, Filtered, Telegraph, fixed_sample_size, simulate
+from oscar_lib import SPRT, fixed_sample_size, simulate
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.simulation import standard_error
 from oscar_lib.theory import wald
+from oscar_methods import Bank, Filtered, Telegraph
 
 # A fast spin keeps the trials short. After the filter its SNR is 0.13, as at the paper's -20 dB.
 SNR, FLIP_PROB = 0.05, 0.2

@@ -8,11 +8,13 @@ import pytest
 from helpers import Z, binomial_se
 from scipy import stats
 
-from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Telegraph, calibrate, detect, performance, plan, simulate
+from oscar_lib import SPRT, Energy, simulate
 from oscar_lib.models import Baseband
 from oscar_lib.stats.base import NO_TRACE
+from oscar_methods import Balanced, Bank, Filtered, Telegraph, calibrate, performance, plan
 from oscar_methods.planning import forecast, movers, remaining, spectra
 from oscar_methods.races import Entry, race
+from oscar_tool import detect
 from oscar_tool.cli import main
 
 

@@ -17,7 +17,7 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import netcdf_file, savemat, wavfile
 from writers import LVM_HEAD, OTHER, WRITERS, N, X, Y, csv_text, expected, lvm_segment, outcome, write
 
-from oscar_lib import detect, info
+from oscar_tool import detect, info
 from oscar_tool.readers.recording import open_recording
 
 PAIR = {"x": X, "y": Y}

@@ -5,7 +5,7 @@ import pytest
 from helpers import Z
 from scipy import integrate, linalg, signal, special, stats
 
-from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Fisher, Telegraph, fixed_sample_size, laws, plan
+from oscar_lib import SPRT, Energy, Fisher, fixed_sample_size, laws
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.noise import Noise
@@ -13,6 +13,7 @@ from oscar_lib.simulation import Simulation
 from oscar_lib.stats.base import Walk
 from oscar_lib.stats.pairwise import Pairwise
 from oscar_lib.theory import wald
+from oscar_methods import Balanced, Bank, Filtered, Telegraph, plan
 from oscar_methods.planning import movers, spectra
 from oscar_methods.planning.diffusion import Diffusion
 from oscar_tool.analysis.front import Front, Kept

@@ -7,9 +7,9 @@ import pytest
 from helpers import Z, binomial_se
 from scipy import stats
 
-from oscar_lib import detect, generate
 from oscar_lib.chain.correlator import Correlator
 from oscar_lib.models import Cantilever, square_wave
+from oscar_tool import detect, generate
 from oscar_tool.analysis.front import Front, power_after_flips
 from oscar_tool.cli import main
 

@@ -7,9 +7,11 @@ import pytest
 from helpers import Z, binomial_se, pieces, shared, write_csv
 from scipy.signal import lfilter
 
-from oscar_lib import SPRT, Balanced, Bank, detect, generate
+from oscar_lib import SPRT
 from oscar_lib.models import Baseband
 from oscar_lib.noise import NOISES, Noise
+from oscar_methods import Balanced, Bank
+from oscar_tool import detect, generate
 from oscar_tool.analysis.balance import Balance
 from oscar_tool.analysis.pipeline import Pipeline
 from oscar_tool.analysis.settings import Settings

@@ -5,8 +5,9 @@ import pytest
 from helpers import P_VALUE, Z, binomial_se, reference
 from scipy import integrate, stats
 
-from oscar_lib import SPRT, Energy, Fisher, Telegraph, calibrate, fixed_sample_size, performance, simulate
+from oscar_lib import SPRT, Energy, Fisher, fixed_sample_size, simulate
 from oscar_lib.stats.pairwise import Pairwise
+from oscar_methods import Telegraph, calibrate, performance
 from oscar_methods.planning.calibration import shortest_deadline
 
 

@@ -5,7 +5,8 @@ import pytest
 from helpers import P_VALUE, Z, binomial_se
 from scipy.stats import ks_2samp
 
-from oscar_lib import SPRT, Energy, Filtered, Telegraph, performance, simulate
+from oscar_lib import SPRT, Energy, simulate
+from oscar_methods import Filtered, Telegraph, performance
 from oscar_methods.races import Entry, race
 
 ENTRIES = {

@@ -7,7 +7,7 @@ from helpers import shared
 from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
-from oscar_lib import info
+from oscar_tool import info
 from oscar_tool.readers import containers as module
 from oscar_tool.readers.recording import open_recording
 from oscar_tool.readers.rows import RowParser

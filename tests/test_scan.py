@@ -12,10 +12,11 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from scipy.linalg import toeplitz
 
-from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Fisher, Scan, Telegraph
+from oscar_lib import SPRT, Energy, Fisher
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.stats.pairwise import Pairwise
+from oscar_methods import Balanced, Bank, Filtered, Scan, Telegraph
 from oscar_methods.imaging.visits import Visits
 
 ALL = [

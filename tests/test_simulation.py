@@ -6,7 +6,8 @@ import pytest
 from helpers import P_VALUE, Z
 from scipy import stats
 
-from oscar_lib import SPRT, Bank, Energy, Fisher, Telegraph, leaps, performance, simulate
+from oscar_lib import SPRT, Energy, Fisher, leaps, simulate
+from oscar_methods import Bank, Telegraph, performance
 
 
 def plain_trials(kind, snr, true_snr, level, horizon, trials, rng):

@@ -8,10 +8,11 @@ from helpers import Z, binomial_se, pieces, reference
 from hmmlearn.hmm import GaussianHMM
 from scipy import integrate, special, stats
 
-from oscar_lib import SPRT, Balanced, Bank, Energy, Filtered, Fisher, Telegraph, fixed_sample_size, simulate
+from oscar_lib import SPRT, Energy, Fisher, fixed_sample_size, simulate
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.stats.pairwise import Pairwise
+from oscar_methods import Balanced, Bank, Filtered, Telegraph
 
 ALL = [
     Energy(0.1, 2.0), Fisher(0.1), Pairwise(0.2), Telegraph(0.02, 0.04, 2.0), Telegraph(0.3, 0.3, None),
