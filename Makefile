@@ -34,9 +34,7 @@ PAPER := 01_signal_chain 02_figure4 03_figure5 04_figure6 05_appendix
 # The slowest start first. That also has one notebook, and not two at once, compile the kernels that the rest share.
 SLOW := 10_bank 06_revisited 09_telegraph 12_balanced
 NOTEBOOKS := $(SLOW) $(filter-out $(SLOW),$(basename $(notdir $(wildcard notebooks/*.ipynb))))
-COMMAND_LINE := $(addprefix oscar_lib/,cli.py options.py __main__.py)
-RECORDINGS := $(wildcard oscar_lib/readers/*.py oscar_lib/readers/*/*.py oscar_lib/analysis/*.py) oscar_lib/synthetic.py
-CORE := $(filter-out $(COMMAND_LINE) $(RECORDINGS) oscar_lib/explorer.py,$(wildcard oscar_lib/*.py oscar_lib/*/*.py))
+sources = $(wildcard $(1)/*.py $(1)/*/*.py $(1)/*/*/*.py)
 
 .PHONY: help figures all-notebooks paper paper-notebooks site run test lab bench real-noise lint check-figures check-install check-bounds check-faults test-browser clean FORCE
 
@@ -110,12 +108,13 @@ clean: ## remove build/, so that the next 'make figures' runs everything
 	  $(PY) -m pip install --quiet -r requirements.txt && $(PY) -m pip install --quiet --no-deps -e . && cat $^ > $@; }
 	@touch $@
 
-build/%.done: notebooks/%.ipynb $(CORE) scripts/run_notebook.py $(ENV)
+build/%.done: notebooks/%.ipynb $(call sources,oscar_lib) scripts/run_notebook.py $(ENV)
 	@$(PY) scripts/run_notebook.py $*
 	@mkdir -p build && touch $@
 
-build/08_your_recording.done: $(RECORDINGS)
-build/11_explore.done: oscar_lib/explorer.py
+# The paper's notebooks need oscar_lib alone.
+$(patsubst %,build/%.done,$(filter-out $(PAPER),$(NOTEBOOKS))): $(call sources,oscar_methods)
+build/08_your_recording.done: $(call sources,oscar_tool)
 
 # A notebook is also stale when one of its figures is missing, and each figure is a target.
 define outputs

@@ -16,6 +16,8 @@ from pathlib import Path
 import jinja2
 
 import oscar_lib
+import oscar_methods
+import oscar_tool
 from oscar_lib.stats.base import Statistic
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -47,12 +49,17 @@ def returned_by(objects: list[object]) -> list[type]:
     functions = filter(inspect.isfunction, [*objects, *methods])
     hints = [(function.__annotations__.get("return", ""), function.__globals__) for function in functions]
     kinds = dict.fromkeys(names.get(hint, hint) for hint, names in hints)  # a hint in quotes is looked up
-    return [kind for kind in kinds if inspect.isclass(kind) and kind.__module__.startswith("oscar_lib")]
+    return [kind for kind in kinds if inspect.isclass(kind) and kind.__module__.startswith("oscar_")]
 
 
 def api() -> dict[str, list[str]]:
     """The names to document, by kind."""
-    public = {f"oscar_lib.{name}": getattr(oscar_lib, name) for name in oscar_lib.__all__}
+    public = {
+        f"{package.__name__}.{name}": getattr(package, name)
+        for package in (oscar_lib, oscar_methods, oscar_tool)
+        for name in dir(package)
+        if not name.startswith("_")
+    }
     results = [kind for kind in returned_by([*public.values()]) if kind not in (*public.values(), Statistic)]
     return {
         "classes": [name for name, item in public.items() if inspect.isclass(item)],

@@ -25,10 +25,13 @@ import coverage
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
-CORE = "stats/*.py theory/*.py sprt.py bounds.py laws.py simulation.py noise.py chain/front.py"
+PACKAGES = ("oscar_lib", "oscar_methods", "oscar_tool")
+CORE = """
+    oscar_lib/stats/*.py oscar_lib/theory/*.py oscar_lib/sprt.py oscar_lib/laws.py oscar_lib/simulation.py
+    oscar_lib/noise.py oscar_methods/stats/*.py oscar_methods/planning/*.py oscar_methods/bounds.py
+    oscar_methods/imaging/visits.py oscar_tool/analysis/front.py
+"""
 TESTS = "balanced bounds filtered forecast formulas front noise performance scan simulation statistics theory"
-#: Coverage cannot see into compiled code, so a file of kernels is tested wherever its caller is.
-CALLERS = {"stats/forward.py": "stats/telegraph.py", "stats/swaps.py": "stats/balanced.py"}
 SYMMETRIC = {"min", "max", "minimum", "maximum", "hypot"}
 
 
@@ -42,12 +45,12 @@ class Fault(NamedTuple):
     def __str__(self) -> str:
         return f"{self.file}:{self.old.lineno}  {ast.unparse(self.old)}  ->  {ast.unparse(self.new)}"
 
-    def plant(self, package: Path) -> None:
-        lines, old = (package / self.file).read_bytes().splitlines(keepends=True), self.old
+    def plant(self, root: Path) -> None:
+        lines, old = (root / self.file).read_bytes().splitlines(keepends=True), self.old
         assert old.end_lineno is not None
         before = b"".join(lines[: old.lineno - 1]) + lines[old.lineno - 1][: old.col_offset]
         after = lines[old.end_lineno - 1][old.end_col_offset :] + b"".join(lines[old.end_lineno :])
-        (package / self.file).write_bytes(before + f"({ast.unparse(self.new)})".encode() + after)
+        (root / self.file).write_bytes(before + f"({ast.unparse(self.new)})".encode() + after)
 
 
 def changes(node: ast.AST, is_whole_value: bool) -> Iterator[tuple[str, ast.expr]]:
@@ -84,12 +87,12 @@ def faults_in(file: str, node: ast.AST, statement: range = range(0), is_whole_va
         yield from faults_in(file, child, statement, holds_values or (is_whole_value and isinstance(node, ast.Tuple)))
 
 
-def sample(package: Path, each: int, seed: int) -> list[Fault]:
-    files = [path.relative_to(package).as_posix() for pattern in CORE.split() for path in sorted(package.glob(pattern))]
-    faults = [fault for file in files for fault in faults_in(file, ast.parse((package / file).read_bytes()))]
+def sample(root: Path, each: int, seed: int) -> list[Fault]:
+    files = [path.relative_to(root).as_posix() for pattern in CORE.split() for path in sorted(root.glob(pattern))]
+    faults = [fault for file in files for fault in faults_in(file, ast.parse((root / file).read_bytes()))]
 
     def order(fault: Fault) -> bytes:
-        line = (package / fault.file).read_bytes().splitlines()[fault.old.lineno - 1]
+        line = (root / fault.file).read_bytes().splitlines()[fault.old.lineno - 1]
         return hashlib.sha256(f"{seed} {fault.file} {ast.unparse(fault.new)}".encode() + line).digest()
 
     faults.sort(key=order)
@@ -104,7 +107,7 @@ class Survey:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
-        self.coverage = coverage.Coverage(data_file=None, include="oscar_lib/*")
+        self.coverage = coverage.Coverage(data_file=None, include=[f"{name}/*" for name in PACKAGES])
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_protocol(self, item: pytest.Item) -> Any:
@@ -136,10 +139,8 @@ def survey(files: list[str]) -> dict[str, Any]:
     with plugin.coverage.collect():
         if pytest.main(["-x", *files], [plugin]):
             raise SystemExit("the tests fail without any fault")
-    data, package = plugin.coverage.get_data(), Path("oscar_lib").resolve()
-    reached = {
-        Path(file).relative_to(package).as_posix(): data.contexts_by_lineno(file) for file in data.measured_files()
-    }
+    data, root = plugin.coverage.get_data(), Path.cwd()
+    reached = {Path(file).relative_to(root).as_posix(): data.contexts_by_lineno(file) for file in data.measured_files()}
     return {"seconds": plugin.seconds, "reached": reached}
 
 
@@ -165,14 +166,16 @@ def apart(folder: Path, job: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def tests_for(fault: Fault, found: dict[str, Any]) -> dict[str, float]:
-    lines = found["reached"].get(CALLERS.get(fault.file, fault.file), {})
-    direct = {test for line in fault.statement for test in lines.get(str(line), ()) if fault.file not in CALLERS}
+    # Coverage cannot see into compiled code, so a file of kernels is tested wherever its caller is.
+    caller = fault.file.replace("_kernels.py", ".py")
+    lines = found["reached"].get(caller, {})
+    direct = {test for line in fault.statement for test in lines.get(str(line), ()) if caller == fault.file}
     chosen = direct - {""} or {test for tests in lines.values() for test in tests}
     return {test: seconds for test, seconds in found["seconds"].items() if test in chosen}
 
 
 def copy_project(source: Path, target: Path) -> Path:
-    for name in ("oscar_lib", "tests"):
+    for name in (*PACKAGES, "tests"):
         shutil.copytree(source / name, target / name)
     for name in ("conftest.py", "pyproject.toml"):
         shutil.copy2(source / name, target / name)
@@ -196,11 +199,11 @@ def main() -> None:
         found = apart(clean, survey, [f"tests/test_{test}.py" for test in options.tests])
         if found is None:
             raise SystemExit((clean / "log.txt").read_text())
-        for number, fault in enumerate(sample(clean / "oscar_lib", options.each, options.seed), 1):
+        for number, fault in enumerate(sample(clean, options.each, options.seed), 1):
             if options.only and number not in options.only:
                 continue
             faulty, tests = copy_project(clean, Path(name, str(number))), tests_for(fault, found)
-            fault.plant(faulty / "oscar_lib")
+            fault.plant(faulty)
             verdicts.append((apart(faulty, trial, tests) or "caught by a hang or a crash") if tests else "SURVIVED")
             print(f"{number:>2} {fault}\n   {verdicts[-1]}", flush=True)
             shutil.rmtree(faulty)

@@ -45,8 +45,9 @@ def main() -> None:
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", ROOT, cwd=folder)
         (wheel,) = folder.glob("*.whl")
         with zipfile.ZipFile(wheel) as archive:
-            if "oscar_lib/py.typed" not in archive.namelist():
-                raise SystemExit("the wheel is not marked as typed")
+            for package in ("oscar_lib", "oscar_methods", "oscar_tool"):
+                if f"{package}/py.typed" not in archive.namelist():
+                    raise SystemExit(f"the wheel lacks {package}, or does not mark it as typed")
         list(pool.map(use, (str(wheel), f"git+{ROOT.as_uri()}"), (folder / "from-wheel", folder / "from-git")))
 
 

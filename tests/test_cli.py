@@ -128,9 +128,15 @@ def python(code, **options):
 
 def test_help_and_the_core_load_nothing_heavy():
     loaded = "print([m for m in {} if m in sys.modules])"
-    code = "import sys, atexit; from oscar_lib.cli import main; atexit.register(lambda: {}); main(['--help'])"
+    code = "import sys, atexit; from oscar_tool.cli import main; atexit.register(lambda: {}); main(['--help'])"
     assert python(code.format(loaded.format(("numpy", "numba", "matplotlib", "sympy")))).stdout.endswith("[]\n")
-    assert python("import sys; from oscar_lib import *; " + loaded.format(("matplotlib", "sympy"))).stdout == "[]\n"
+    assert (
+        python(
+            "import sys; from oscar_lib import *; from oscar_methods import *; from oscar_tool import *; "
+            + loaded.format(("matplotlib", "sympy"))
+        ).stdout
+        == "[]\n"
+    )
 
 
 @pytest.mark.parametrize(

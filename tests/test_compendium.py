@@ -106,7 +106,7 @@ def test_notebooks_are_executed_parameterised_and_indexed(path):
 @pytest.fixture
 def clone(tmp_path):
     """A copy whose Makefile uses the running environment, as it would an active conda one."""
-    for folder in ("oscar_lib", "notebooks", "figures", "scripts"):
+    for folder in ("oscar_lib", "oscar_methods", "oscar_tool", "notebooks", "figures", "scripts"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "Makefile", tmp_path)
     (tmp_path / "oscar-sprt").symlink_to(sys.prefix)
@@ -134,7 +134,7 @@ def test_make_rebuilds_only_what_is_stale(clone, tmp_path):
     assert stale() == []
     (tmp_path / "figures/fig6_fisher.pdf").unlink()
     later = (tmp_path / "build/11_explore.done").stat().st_mtime + 5
-    os.utime(tmp_path / "oscar_lib/readers/text.py", (later, later))
+    os.utime(tmp_path / "oscar_tool/readers/text.py", (later, later))
     assert stale() == ["04", "08"]
     assert not (tmp_path / ".venv").exists()
 

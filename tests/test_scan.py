@@ -431,6 +431,6 @@ def test_the_maps_show_the_arrays(shape):
 def test_scanning_does_not_load_matplotlib(monkeypatch):
     for name in ("matplotlib", "oscar_lib.plots", "oscar_methods.imaging.maps"):
         monkeypatch.setitem(sys.modules, name, None)
-    for name in ("scan", "_scan_file", "stats.visits"):
-        monkeypatch.delitem(sys.modules, f"oscar_lib.{name}")
-        assert runpy.run_module(f"oscar_lib.{name}")
+    for name in ("scan", "scan_file", "visits"):
+        monkeypatch.delitem(sys.modules, f"oscar_methods.imaging.{name}")
+        assert runpy.run_module(f"oscar_methods.imaging.{name}")

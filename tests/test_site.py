@@ -9,14 +9,13 @@ import yaml
 from helpers import ROOT
 
 import oscar_lib
-from oscar_lib.stats.pairwise import Pairwise
 
 gather = runpy.run_path(ROOT / "scripts/build_site.py")["gather"]
 
 
 @pytest.fixture
 def root(tmp_path):
-    skipped = shutil.ignore_patterns(".*", "build", "results", "oscar_lib", "tests", "*.pdf", "*.png")
+    skipped = shutil.ignore_patterns(".*", "build", "results", "oscar_*", "tests", "*.pdf", "*.png")
     return shutil.copytree(ROOT, tmp_path / "root", ignore=skipped)
 
 
@@ -24,12 +23,11 @@ def test_new_pages_names_and_numbers_need_no_editing(root, tmp_path, monkeypatch
     (root / "docs/zebra.md").write_text("# Zebra\n")
     with (root / "figures/worst_case.csv").open("a") as file:
         file.write("minimax test,0.5,9.87,\n")
-    monkeypatch.setattr(oscar_lib, "Pairwise", Pairwise, raising=False)
-    monkeypatch.setattr(oscar_lib, "__all__", [*oscar_lib.__all__, "Pairwise"])
+    monkeypatch.setitem(oscar_lib._HOMES, "Pairwise", ".stats.pairwise")
     gather(root, tmp_path / "source")
     front, api = ((tmp_path / "source" / name).read_text(encoding="utf-8") for name in ("index.md", "docstrings.rst"))
     assert "\ndocs/zebra.md\n" in front and "9.87" in front
-    for entry in ("class:: oscar_lib.Pairwise", "function:: oscar_lib.plan", "class:: oscar_lib.sprt.Stream"):
+    for entry in ("class:: oscar_lib.Pairwise", "function:: oscar_methods.plan", "class:: oscar_lib.sprt.Stream"):
         assert entry in api
 
 
