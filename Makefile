@@ -67,6 +67,8 @@ lab: $(ENV) ## open JupyterLab
 	$(PY) -m jupyterlab --allow-root --LabApp.default_url=/lab/tree/notebooks/00_index.ipynb
 
 bench: $(ENV) ## time the library against NumPy, SciPy and hmmlearn
+	@$(PY) -m pip install --quiet --only-binary :all: -r benchmarks/requirements.txt || \
+	  echo "hmmlearn could not be installed from a wheel (it has none for Python 3.14), so its rows are left out"
 	$(PY) benchmarks/speed.py
 	$(PY) benchmarks/streaming.py
 	$(PY) benchmarks/reading.py

@@ -8,7 +8,6 @@ dependencies:
   - distributed=2026.11.0
   - filelock=4.6.2
   - h5py=3.16.0
-  - hmmlearn=0.3.3
   - ipywidgets=8.1.9
   - jupyterlab=4.7.0
   - matplotlib=3.11.2

@@ -11,11 +11,11 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from hmmlearn.hmm import GaussianHMM
 from scipy.signal import hilbert
 
 from oscar_lib import SPRT, Energy, Fisher, demodulate, simulate
@@ -69,14 +69,21 @@ def sprt_races(n: int, repeats: int) -> Iterator[Race]:
         path = fisher_path(np.arange(1.0, n + 1), np.cumsum(i**2), np.cumsum(q**2))
         return float(path[search(path, FAR) or -1])
 
-    hmm = GaussianHMM(2, implementation="scaling")
-    hmm.startprob_, hmm.transmat_ = np.full(2, 0.5), np.array([[0.96, 0.04], [0.04, 0.96]])
-    hmm.means_, hmm.covars_ = np.array([[0.1], [-0.1]]), np.ones((2, 1))
-    noise_only = -(i @ i + n * math.log(2 * math.pi)) / 2
     energy, fisher, telegraph = (partial(ours, s) for s in (Energy(SNR), Fisher(SNR), Telegraph(0.01, 0.04)))
     yield Race(f"Energy SPRT, {n:.0e} samples", "NumPy cumsum, search", 4, energy, numpy_energy, close, repeats)
     yield Race(f"Energy SPRT, {n:.0e} samples", "one x.sum()", None, energy, i.sum, lambda *_: True, repeats)
     yield Race(f"Fisher SPRT, {n:.0e} pairs", "NumPy cumsum, search", 4, fisher, numpy_fisher, close, repeats)
+    if find_spec("hmmlearn") is None:
+        print("Telegraph is not timed against hmmlearn, which is not installed.")
+        return
+    from hmmlearn.hmm import GaussianHMM
+
+    hmm = GaussianHMM(2, implementation="scaling")
+    hmm.startprob_ = np.full(2, 0.5)
+    hmm.transmat_ = np.array([[0.96, 0.04], [0.04, 0.96]])
+    hmm.means_ = np.array([[0.1], [-0.1]])
+    hmm.covars_ = np.ones((2, 1))
+    noise_only = -(i @ i + n * math.log(2 * math.pi)) / 2
     yield Race(
         f"Telegraph SPRT, {n:.0e} samples", "hmmlearn score", 10,
         telegraph, lambda: hmm.score(i[:, None]) - noise_only, lambda a, b: math.isclose(a, b, rel_tol=1e-6), repeats,

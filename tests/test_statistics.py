@@ -5,7 +5,6 @@ import mpmath as mp
 import numpy as np
 import pytest
 from helpers import Z, binomial_se, pieces, reference
-from hmmlearn.hmm import GaussianHMM
 from scipy import integrate, special, stats
 
 from oscar_lib import SPRT, Energy, Fisher, fixed_sample_size, simulate
@@ -33,16 +32,27 @@ def test_energy_and_fisher_are_log_density_ratios(rng):
     assert Pairwise(0.4).llr(i, q) == pytest.approx(np.cumsum(each))
 
 
+def forward_log_likelihood(log_densities, transitions):
+    """The textbook forward algorithm of a hidden Markov model, in logarithms, after each sample."""
+    with np.errstate(divide="ignore"):
+        log_transitions = np.log(transitions)
+    predicted = np.log([0.5, 0.5])
+    path = []
+    for log_density in log_densities:
+        joint = predicted + log_density
+        path.append(np.logaddexp.reduce(joint))
+        predicted = np.logaddexp.reduce(joint[:, None] + log_transitions, axis=0)
+    return np.array(path)
+
+
 @pytest.mark.parametrize(("snr", "p"), [(0.01, 0.04), (1.0, 0.001), (30.0, 0.7), (1e3, 0.04), (0.2, 0.0)])
-def test_telegraph_agrees_with_hmmlearn(snr, p):
+def test_telegraph_agrees_with_the_forward_algorithm(snr, p):
     (x,) = Baseband(snr, p, 3.0, rng=1).draw(20_000)
-    hmm, level = GaussianHMM(2), np.sqrt(3 * snr)
-    hmm.startprob_, hmm.transmat_ = np.full(2, 0.5), np.array([[1 - p, p], [p, 1 - p]])
-    hmm.means_, hmm.covars_ = np.array([[level], [-level]]), np.full((2, 1), 3.0)
-    path = Telegraph(snr, p, 3.0).llr(x)
-    for n in (1, 2, 257, x.size):
-        expected = hmm.score(x[:n, None]) - stats.norm.logpdf(x[:n], scale=np.sqrt(3)).sum()
-        assert path[n - 1] == pytest.approx(expected, rel=1e-9, abs=1e-7)
+    levels = np.sqrt(3 * snr) * np.array([1, -1])
+    with_spin = stats.norm.logpdf(x[:, None], loc=levels, scale=np.sqrt(3))
+    without = stats.norm.logpdf(x[:, None], scale=np.sqrt(3))
+    expected = forward_log_likelihood(with_spin - without, [[1 - p, p], [p, 1 - p]])
+    np.testing.assert_allclose(Telegraph(snr, p, 3.0).llr(x), expected, rtol=1e-9, atol=1e-7)
 
 
 def test_telegraph_survives_huge_samples():
