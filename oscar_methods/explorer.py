@@ -22,6 +22,7 @@ from oscar_lib.theory import wald
 from .races import Entry, race
 from .stats.balanced import Balanced
 from .stats.bank import Bank
+from .stats.catalogue import TESTS
 from .stats.filtered import Filtered
 from .stats.telegraph import Telegraph
 
@@ -29,7 +30,6 @@ with needs("notebooks"):
     import ipywidgets as widgets
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-TESTS = ("energy", "fisher", "telegraph", "bank", "balanced")
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0, 2.0)  # true SNR over design SNR
 _WORK = 6e5  # samples per point of a curve
 

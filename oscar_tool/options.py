@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from oscar_lib._version import __version__
+from oscar_methods.stats.catalogue import TESTS
 
 _STAGES = ("baseband", "frequency", "cantilever")
 _NOISES = ("white", "correlated", "lockin", "offset", "drift", "pink", "spikes", "level")
@@ -42,7 +43,7 @@ def _add_test(parser: argparse.ArgumentParser, default: str) -> Any:
     group = parser.add_argument_group("the test")
     add = group.add_argument
     _add_snr(group, True, "the samples that the test sees; for a bank, the weakest to detect")
-    add("--test", choices=("energy", "fisher", "telegraph", "bank", "balanced"), help=f"default: {default}")
+    add("--test", choices=TESTS, help=f"default: {default}")
     add("--pfa", type=float, help="allowed false-alarm probability (0.02)")
     add("--pmiss", type=float, help="allowed miss probability (0.02)")
     add(

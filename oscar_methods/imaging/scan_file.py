@@ -15,17 +15,10 @@ from numpy.lib.npyio import NpzFile
 from oscar_lib._files import PathLike, atomic
 from oscar_lib._version import __version__
 from oscar_lib.stats.base import Statistic
-from oscar_lib.stats.energy import Energy
-from oscar_lib.stats.fisher import Fisher
-from oscar_lib.stats.pairwise import Pairwise
 
-from ..stats.balanced import Balanced
-from ..stats.bank import Bank
-from ..stats.filtered import Filtered
-from ..stats.telegraph import Telegraph
+from ..stats.catalogue import STATISTICS, listing_of, statistic_class
 
 FORMAT, FORMAT_VERSION = "oscar-sprt scan", 1
-_KINDS = {kind.__name__: kind for kind in (Balanced, Bank, Energy, Filtered, Fisher, Pairwise, Telegraph)}
 # What zipfile and NumPy raise on a file that is cut short or altered. The archive holds a checksum of each array.
 _DAMAGE = (BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, KeyError, TypeError)
 Arrays = Mapping[str, np.ndarray]
@@ -35,7 +28,7 @@ def _describe(value: Any) -> Any:
     """As JSON values. A statistic of the user's own gets its module's name too, and is never taken for one of ours."""
     if isinstance(value, Statistic):
         kind: Any = type(value)
-        name = kind.__name__ if kind in _KINDS.values() else f"{kind.__module__}.{kind.__name__}"
+        name = kind.__name__ if listing_of(value) else f"{kind.__module__}.{kind.__name__}"
         return {"kind": name} | {f.name: _describe(getattr(value, f.name)) for f in fields(kind) if f.init}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -49,9 +42,10 @@ def _build(value: Any) -> Any:
         return [_build(item) for item in value]
     if not isinstance(value, dict):
         return value
-    if value["kind"] not in _KINDS:
+    if value["kind"] not in STATISTICS:
         raise ValueError(f"it uses {value['kind']!r}, which is not in this library; call Scan.load(path, statistic)")
-    return _KINDS[value["kind"]](**{name: _build(item) for name, item in value.items() if name != "kind"})
+    arguments = {name: _build(item) for name, item in value.items() if name != "kind"}
+    return statistic_class(value["kind"])(**arguments)
 
 
 def write(path: PathLike, statistic: Statistic, header: dict[str, Any], arrays: Arrays) -> None:

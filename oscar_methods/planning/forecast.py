@@ -9,12 +9,11 @@ import numpy as np
 from oscar_lib.simulation import Simulation, standard_error
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic
-from oscar_lib.stats.energy import Energy
-from oscar_lib.stats.fisher import Fisher
 
 from ..races import Entry, race
 from ..stats.balanced import Balanced
 from ..stats.bank import Bank, members_of
+from ..stats.catalogue import is_modelled
 from ..stats.filtered import Filtered
 from ..stats.telegraph import Telegraph
 from . import movers, spectra, strides
@@ -39,11 +38,11 @@ class Forecast:
 
 def applies(statistic: Statistic, true_flip_prob: float | None = None) -> bool:
     """Only to a telegraph spin that flips, and the library's own statistics: any other may look at anything."""
-    members, known = members_of(statistic)[0], (Balanced, Energy, Filtered, Fisher, Telegraph)
+    members = members_of(statistic)[0]
     if true_flip_prob is None and statistic.spin[0] == "gaussian" and not statistic.by_energy:
         return False
     flip_probs = [member.spin[1] for member in members] + [true_flip_prob] * (true_flip_prob is not None)
-    return all(type(member) in known for member in members) and all(p and 1e-9 <= p <= 0.5 for p in flip_probs)
+    return all(is_modelled(member) for member in members) and all(p and 1e-9 <= p <= 0.5 for p in flip_probs)
 
 
 def _rough(test: SPRT, true_snr: float, flip_prob: float) -> tuple[list[movers.Mover], int, float]:

@@ -13,12 +13,12 @@ from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 from oscar_methods.stats.balanced import Balanced
 from oscar_methods.stats.bank import FLIP_PROBS, SNR_FACTORS, Bank
+from oscar_methods.stats.catalogue import TESTS
 from oscar_methods.stats.filtered import Filtered
 from oscar_methods.stats.telegraph import Telegraph
 
 from .front import Front, default_out_rates, power_after_flips
 
-TESTS = ("energy", "fisher", "telegraph", "bank", "balanced")
 STAGES = ("baseband", "frequency", "cantilever")
 MEMBERS = {"telegraphs": Telegraph, "filters": Filtered}
 
