@@ -17,7 +17,7 @@ from oscar_lib._checks import Array
 from oscar_lib.sprt import Stream
 from oscar_lib.stats.base import NO_TRACE, Data, Statistic
 
-from .stats.bank import Bank
+from .stats.bank import Bank, members_of
 
 # M gives this weight to no spin, the same to the test's own ratio, and the rest to all other SNRs. At errors of
 # 0.02 a verdict of H1 then excludes 0, and one of H0 the design SNR.
@@ -60,7 +60,7 @@ class SnrBounds:
 
     def __init__(self, stream: Stream) -> None:
         self._stream, self._snr, self.n = stream, stream.test.statistic.snr, 0
-        members = [member for member, _ in stream.test.statistic.parts(stream.memory)]
+        members = members_of(stream.test.statistic).statistics
         self._shapes = list(dict.fromkeys(_at(m, self._snr) for m in members if not hasattr(m, "ratios")))
         lacking = {f: [m for shape in self._shapes if (m := _at(shape, f * self._snr)) not in members] for f in _NODES}
         self._copies = {factor: Bank(copies) for factor, copies in lacking.items() if copies}
@@ -81,10 +81,11 @@ class SnrBounds:
     def _interpolated(self, snrs: Array) -> tuple[list[Array], list[float]]:
         """log L(θ) for each flip rate, and its computed values."""
         stream, factors = self._stream, [factor for factor, lifetime in _NODES.items() if self.n <= lifetime]
-        own = stream.test.statistic
-        known = dict(zip(own.members, stream.memory, strict=False)) if isinstance(own, Bank) else {own: stream.llr}
+        own = members_of(stream.test.statistic, stream.memory, stream.llr)
+        known = dict(zip(own.statistics, own.ratios, strict=True))
         for factor, bank in self._copies.items():
-            known.update(zip(bank.members, self._states[factor], strict=False))
+            copies = members_of(bank, self._states[factor])
+            known.update(zip(copies.statistics, copies.ratios, strict=True))
         nodes, rows, computed = self._snr * np.r_[0, factors], [], []
         for shape in self._shapes:
             ratios = [known[_at(shape, snr)] for snr in nodes[1:]]
@@ -99,7 +100,8 @@ class SnrBounds:
         stream, snrs, rows = self._stream, self._snr * _GRID, []
         if not stream.n or (self._copies and self.n != stream.n):
             return None
-        for member, state in stream.test.statistic.parts(stream.memory):
+        members = members_of(stream.test.statistic, stream.memory)
+        for member, state in zip(members.statistics, members.states, strict=True):
             if hasattr(member, "ratios"):
                 rows += list(member.ratios(state, stream.n, snrs))
         others = [ratio for row in rows for ratio in row[(_GRID > 0.4) & (_GRID < 16)][::8]]

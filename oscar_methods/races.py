@@ -14,7 +14,7 @@ from oscar_lib.simulation import Simulation
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import NO_TRACE, Data
 
-from .stats.bank import Bank
+from .stats.bank import members_of
 
 CHUNK = 1 << 16
 Key = TypeVar("Key")
@@ -57,9 +57,7 @@ class _Runner:
             if stop or self.n == deadline:
                 self.lengths.append(self.n)
                 self.ratios.append(llr)
-                self.members.append(
-                    self.state[: len(statistic.members)] if isinstance(statistic, Bank) else np.array([llr])
-                )
+                self.members.append(members_of(statistic, self.state, llr).ratios)
                 self.state, self.n = statistic.initial_state(), 0
 
     def result(self) -> Simulation:

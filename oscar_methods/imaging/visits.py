@@ -8,7 +8,7 @@ import numpy as np
 from oscar_lib._checks import Array
 from oscar_lib.stats.base import Data, Progress, Statistic, settle
 
-from ..stats.bank import Bank
+from ..stats.bank import Bank, members_of
 
 _EARLIER, _LATEST, _INNER = 0, 1, slice(2, None)
 
@@ -68,12 +68,14 @@ class BankOfVisits(Bank):
     """Each member keeps its own sum. One sum of the bank's ratios would bound the miss rate for none of them."""
 
     def after_gap(self, state: Array, llr: float) -> float:
-        for (member, own), ratio in zip(self.parts(state), state, strict=False):
+        members = members_of(self, state)
+        for member, own, ratio in zip(members.statistics, members.states, members.ratios, strict=True):
             member.after_gap(own, ratio)
         return 0.0
 
     def wasted(self, state: Array) -> int:
-        return max(member.wasted(own) for member, own in self.parts(state))
+        members = members_of(self, state)
+        return max(member.wasted(own) for member, own in zip(members.statistics, members.states, strict=True))
 
     def favoured(self, state: Array) -> Statistic:
         member = super().favoured(state)
@@ -83,10 +85,10 @@ class BankOfVisits(Bank):
 
 def upper_threshold(statistic: Statistic, pfa: float) -> float:
     """The level that noise alone reaches with probability at most `pfa`: -log pfa, unless the ratio overstates."""
-    bank = statistic if isinstance(statistic, Bank) else Bank([statistic])
-    factor, weights = max(member.overstatement for member in bank.members), np.array(bank.weights)
+    members = members_of(statistic)
+    factor = max(member.overstatement for member in members.statistics)
     # (Σ wL)^h ≤ Σ w^h L^h for h = 1 / factor, and each L^h is a fair bet or worse.
-    return factor * math.log(np.sum((weights / weights.sum()) ** (1 / factor)) / pfa)
+    return factor * math.log(np.sum(members.weights ** (1 / factor)) / pfa)
 
 
 def in_visits(statistic: Statistic) -> Statistic:

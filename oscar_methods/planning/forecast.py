@@ -38,7 +38,7 @@ class Forecast:
 
 def applies(statistic: Statistic, true_flip_prob: float | None = None) -> bool:
     """Only to a telegraph spin that flips, and the library's own statistics: any other may look at anything."""
-    members = members_of(statistic)[0]
+    members = members_of(statistic).statistics
     if true_flip_prob is None and statistic.spin[0] == "gaussian" and not statistic.by_energy:
         return False
     flip_probs = [member.spin[1] for member in members] + [true_flip_prob] * (true_flip_prob is not None)
@@ -47,14 +47,14 @@ def applies(statistic: Statistic, true_flip_prob: float | None = None) -> bool:
 
 def _rough(test: SPRT, true_snr: float, flip_prob: float) -> tuple[list[movers.Mover], int, float]:
     """Each member's movement, which of them decides, and after about how many samples."""
-    found = [movers.rough(member, true_snr, flip_prob) for member in members_of(test.statistic)[0]]
+    found = [movers.rough(member, true_snr, flip_prob) for member in members_of(test.statistic).statistics]
     first = strides.leader(found)
     return found, first, strides.typical_length(test, found[first])
 
 
 def is_long(test: SPRT, true_snr: float, flip_prob: float) -> bool:
     _, first, length = _rough(test, true_snr, flip_prob)
-    member = members_of(test.statistic)[0][first]
+    member = members_of(test.statistic).statistics[first]
     slowest = min(member.spin[1], flip_prob if true_snr else 1)
     return length > max(_LONG[0] / (2 * slowest), _LONG[1] * getattr(member, "step", 1), _LONG[2])
 
@@ -72,7 +72,9 @@ def _by_strides(test: SPRT, true_snr: float, flip_prob: float, seed: int) -> For
     # The members that may decide get the longest pilots. Those that are soon far below log B need none.
     efforts = np.array([1 / (1 + 10 * (top.drift - m.drift) / (abs(top.drift) + top.toll)) for m in found])
     efforts[[m.drift < -4 * abs(top.drift) - top.toll for m in found]] = 0
-    for k, (member, effort) in enumerate(zip(members_of(test.statistic)[0], efforts / efforts.sum(), strict=True)):
+    for k, (member, effort) in enumerate(
+        zip(members_of(test.statistic).statistics, efforts / efforts.sum(), strict=True)
+    ):
         if isinstance(member, Balanced) and effort:
             found[k] = movers.measured(member, true_snr, flip_prob, length, round(effort, 3), seed)
     model, doubt = strides.Model(test, found, true_snr, flip_prob), found[strides.leader(found)].error
@@ -92,12 +94,13 @@ def _by_strides(test: SPRT, true_snr: float, flip_prob: float, seed: int) -> For
 
 def _coarser(test: SPRT, true_snr: float, flip_prob: float, factor: int) -> SPRT:
     """The test for samples that each stand for `factor`."""
-    (members, weights), (fine, first, _) = members_of(test.statistic), _rough(test, true_snr, flip_prob)
-    coarse = [spectra.coarser_statistic(member, factor) for member in members]
+    members = members_of(test.statistic)
+    fine, first, _ = _rough(test, true_snr, flip_prob)
+    coarse = [spectra.coarser_statistic(member, factor) for member in members.statistics]
     # Coarser steps overshoot further, which nearer thresholds make up for.
     jumps = movers.rough(coarse[first], *spectra.coarser(true_snr, flip_prob, factor)).overshoot
     below, above = np.subtract(jumps, fine[first].overshoot).clip(0, min(-test.log_b, test.log_a) / 2)
-    statistic = Bank(coarse, weights.tolist()) if len(coarse) > 1 else coarse[0]
+    statistic = Bank(coarse, members.weights.tolist()) if len(coarse) > 1 else coarse[0]
     deadline = test.max_samples and math.ceil(test.max_samples / factor)
     return SPRT(statistic, max_samples=deadline, thresholds=(test.log_b + below, test.log_a - above))
 
@@ -105,7 +108,7 @@ def _coarser(test: SPRT, true_snr: float, flip_prob: float, factor: int) -> SPRT
 @lru_cache(maxsize=32)
 def _trials(test: SPRT, true_snr: float, flip_prob: float, share: float, seed: int) -> Simulation:
     """Real trials, on a grid as coarse as the spin allows. `share` scales their number."""
-    members, (_, first, length) = members_of(test.statistic)[0], _rough(test, true_snr, flip_prob)
+    members, (_, first, length) = members_of(test.statistic).statistics, _rough(test, true_snr, flip_prob)
     fastest = max(members[first].spin[1], flip_prob if true_snr else 0.0)
     factor = max(math.floor(min(_COARSEST / fastest, length / 1500)), 1)
     plain = all(
@@ -127,7 +130,8 @@ def _trials(test: SPRT, true_snr: float, flip_prob: float, share: float, seed: i
 
 def _reweighted(test: SPRT, true_snr: float, flip_prob: float, seed: int) -> tuple[float, float] | None:
     """For exact ratios: an error under one hypothesis is a common event under the other, weighted by the ratio."""
-    members, weights = members_of(test.statistic)
+    members = members_of(test.statistic).statistics
+    weights = members_of(test.statistic).weights
     own = [k for k, member in enumerate(members) if (member.snr, member.spin[1]) == (true_snr, flip_prob)]
     if not all(isinstance(member, Telegraph) for member in members) or (true_snr and not own):
         return None

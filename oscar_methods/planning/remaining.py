@@ -10,6 +10,7 @@ from oscar_lib.simulation import Truth, run_trials
 from oscar_lib.sprt import SPRT
 from oscar_lib.theory import wald
 
+from ..stats.bank import members_of
 from . import movers, strides
 
 _SAMPLES, _FEWEST, _MOST = 1e6, 60, 200  # to simulate for one truth, and the trials that may make
@@ -21,9 +22,14 @@ def remaining(test: SPRT, n: int, llr: float, state: Array) -> tuple[float, list
     Wald's formula gives it for a single ratio. Otherwise real trials do if they are short, to about 10%, or else
     strides. Coloured noise stretches it by each member's `slowdown`.
     """
-    parts, rng = test.statistic.parts(state), np.random.default_rng(0)
+    members = members_of(test.statistic, state, llr)
+    parts = list(zip(members.statistics, members.states, strict=True))
+    rng = np.random.default_rng(0)
     slower, most = np.array([member.slowdown(own) for member, own in parts]), (test.max_samples or math.inf) - n
-    ratios = [own[-member.phases :] if member.phases > 1 else state[k : k + 1] for k, (member, own) in enumerate(parts)]
+    ratios = [
+        own[-member.phases :] if member.phases > 1 else members.ratios[k : k + 1]
+        for k, (member, own) in enumerate(parts)
+    ]
     left = replace(test, max_samples=test.max_samples and test.max_samples - n)
 
     def mean(true_snr: float, flip_prob: float, phase: int = 0, phases: int = 1) -> float:

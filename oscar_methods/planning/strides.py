@@ -45,7 +45,7 @@ class Model:
 
     @property
     def _correlations(self) -> Array:
-        return spectra.correlations(members_of(self.test.statistic)[0], self.true_snr, self.flip_prob)
+        return spectra.correlations(members_of(self.test.statistic).statistics, self.true_snr, self.flip_prob)
 
     def _times(self) -> Iterator[Array]:
         """Batches of times: short strides while the quick members are alive, and the end of every block."""
@@ -72,7 +72,7 @@ class Model:
         below, above = np.array([mover.margins(strides) for mover in self.movers], np.float32).transpose(1, 0, 2)[
             ..., None
         ]
-        weights = members_of(statistic)[1]
+        weights = members_of(statistic).weights
 
         def combined(ratios: Array, near: float) -> Array:
             """Accurate `near` that level."""
@@ -143,7 +143,7 @@ class Model:
         """
         to_h1, planes = self.movers[leader(self.movers)].drift < 0, self._no_pull(1).shape[1]
         tilts, shares = [], []
-        for k, (mover, weight) in enumerate(zip(self.movers, members_of(self.test.statistic)[1], strict=True)):
+        for k, (mover, weight) in enumerate(zip(self.movers, members_of(self.test.statistic).weights, strict=True)):
             turned = mover.directions[: (mover.phases if to_h1 else 1) * ((mover.drift < 0) == to_h1)]
             for direction in turned:
                 for strength in (2, 1) if self.test.max_samples else (2,):  # a deadline needs only the midpoint

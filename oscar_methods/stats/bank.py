@@ -177,8 +177,65 @@ class Bank(Statistic):
         return self.weakest.fixed_size(pfa, pmiss)
 
 
-def members_of(statistic: Statistic) -> tuple[Sequence[Statistic], Array]:
-    """With weights that sum to 1. A single statistic is its own only member."""
+@dataclass(frozen=True, eq=False)
+class Members:
+    """A statistic taken apart by `members_of`. Every attribute has one entry for each member.
+
+    Attributes
+    ----------
+    statistics
+        The members themselves.
+    weights
+        Their weights, which sum to 1.
+    ratios
+        Each member's own log-likelihood ratio. Empty if no state was given.
+    states
+        Each member's own state. These are views, so writing to one changes the state that was taken apart.
+        Empty if no state was given.
+    """
+
+    statistics: Sequence[Statistic]
+    weights: Array
+    ratios: Array
+    states: Sequence[Array]
+
+
+def members_of(statistic: Statistic, state: Array | None = None, llr: float = math.nan) -> Members:
+    """Take a `Bank` apart. Any other statistic is its own only member, so a caller needs no second case.
+
+    Parameters
+    ----------
+    statistic
+        Any statistic.
+    state
+        Its state, such as ``stream.memory``, if the members' ratios or states are wanted.
+    llr
+        Its log-likelihood ratio in that state. A bank keeps its members' ratios in its state, but a single
+        statistic need not keep its own, so give this whenever `Members.ratios` is read.
+
+    Returns
+    -------
+    Members
+        The members, their weights, and each one's ratio and state.
+
+    Examples
+    --------
+    >>> from oscar_lib import SPRT
+    >>> bank = Bank([Telegraph(0.1, 0.01), Telegraph(0.4, 0.01)], weights=[3, 1])
+    >>> stream = SPRT(bank).start()
+    >>> _ = stream.update([0.0, 0.0])
+    >>> members = members_of(bank, stream.memory, stream.llr)
+    >>> members.weights.round(2), members.ratios.round(2)
+    (array([0.75, 0.25]), array([-0.1, -0.4]))
+    """
     if isinstance(statistic, Bank):
-        return statistic.members, np.exp(statistic._log_weights)
-    return [statistic], np.ones(1)
+        statistics = statistic.members
+        weights = np.exp(statistic._log_weights)
+    else:
+        statistics = (statistic,)
+        weights = np.ones(1)
+    if state is None:
+        return Members(statistics, weights, np.empty(0), ())
+    if isinstance(statistic, Bank):
+        return Members(statistics, weights, state[: len(statistics)], [state[slot] for slot in statistic._slots])
+    return Members(statistics, weights, np.array([llr]), [state])

@@ -71,8 +71,9 @@ class Detection(Readable):
             return None
         if state is None:
             return *wald.remaining(self.test, self.n, self.llr), None
-        (members, weights), (h0, h1) = members_of(statistic), remaining(self.test, self.n, self.llr, state)
-        likely = weights * np.exp(state[: len(members)] - state[: len(members)].max())
+        members = members_of(statistic, state, self.llr)
+        h0, h1 = remaining(self.test, self.n, self.llr, state)
+        likely = members.weights * np.exp(members.ratios - members.ratios.max())
         return h0, float(np.average(h1, weights=likely)), (min(h1), max(h1)) if len(h1) > 1 else None
 
     @property
@@ -93,7 +94,8 @@ class Detection(Readable):
         """With ``any_phase``, the spin's angle from the first channel towards the second, and its standard error."""
         if self.memory is None:
             return None
-        parts = self.test.statistic.parts(self.memory)
+        members = members_of(self.test.statistic, self.memory)
+        parts = list(zip(members.statistics, members.states, strict=True))
         member, state = next((part for part in parts if part[0] is self.result.favoured), parts[0])
         return member.phase_deg(state) if isinstance(member, Balanced) else None
 
