@@ -28,7 +28,7 @@ MODULES = {
     "oscar_lib.stats.telegraph": "oscar_methods.stats.telegraph",
     "oscar_lib.synthetic": "oscar_tool.synthetic",
     "oscar_lib.theory.calibration": "oscar_methods.planning.calibration",
-    "oscar_lib.theory.evaluation": "oscar_methods.planning.evaluation",
+    "oscar_lib.theory.evaluation": "oscar_methods.planning.performance",
     "oscar_lib.theory.planning": "oscar_methods.planning.plans",
 }
 

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from .imaging.maps import draw_map as draw_map
     from .imaging.scan import Scan as Scan
     from .planning.calibration import calibrate as calibrate
-    from .planning.evaluation import Performance as Performance
-    from .planning.evaluation import performance as performance
+    from .planning.performance import Performance as Performance
+    from .planning.performance import performance as performance
     from .planning.plans import Plan as Plan
     from .planning.plans import plan as plan
     from .races import Entry as Entry
@@ -33,13 +33,13 @@ _HOMES = {
     "Bank": ".stats.bank",
     "Entry": ".races",
     "Filtered": ".stats.filtered",
-    "Performance": ".planning.evaluation",
+    "Performance": ".planning.performance",
     "Plan": ".planning.plans",
     "Scan": ".imaging.scan",
     "SnrBounds": ".bounds",
     "Telegraph": ".stats.telegraph",
     "calibrate": ".planning.calibration",
-    "performance": ".planning.evaluation",
+    "performance": ".planning.performance",
     "plan": ".planning.plans",
     "race": ".races",
 }

@@ -31,7 +31,7 @@ CORE = """
     oscar_lib/noise.py oscar_methods/stats/*.py oscar_methods/planning/*.py oscar_methods/bounds.py
     oscar_methods/imaging/visits.py oscar_tool/analysis/front.py
 """
-TESTS = "balanced bounds filtered forecast formulas front noise performance scan simulation statistics theory"
+TESTS = "balanced bounds filtered formulas front noise performance planning scan simulation statistics theory"
 SYMMETRIC = {"min", "max", "minimum", "maximum", "hypot"}
 
 

@@ -14,7 +14,8 @@ from oscar_lib.stats.base import Walk
 from oscar_lib.stats.pairwise import Pairwise
 from oscar_lib.theory import wald
 from oscar_methods import Balanced, Bank, Filtered, Telegraph, plan
-from oscar_methods.planning import movers, spectra
+from oscar_methods.planning import passbands as spectra
+from oscar_methods.planning import ratio_paths as movers
 from oscar_methods.planning.diffusion import Diffusion
 from oscar_tool.analysis.front import Front, Kept
 

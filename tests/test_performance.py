@@ -98,7 +98,7 @@ def test_infinite_thresholds_under_a_deadline_are_the_fixed_size_test():
 
 
 def test_no_answer_rather_than_a_doubtful_one(monkeypatch):
-    monkeypatch.setattr("oscar_methods.planning.integral.TOLERANCE", 0.0)
+    monkeypatch.setattr("oscar_methods.planning.integral_equation.TOLERANCE", 0.0)
     with pytest.raises(ValueError, match="converge"):
         performance(SPRT(Energy(1.0)), method="integral")
     assert performance(SPRT(Energy(1.0)), trials=100).method.startswith("simulation")
@@ -169,7 +169,7 @@ def test_calibrated_rates_hold_in_fresh_trials(test):
 
 
 def test_an_impossible_deadline_names_the_shortest(monkeypatch):
-    monkeypatch.setattr("oscar_methods.planning.evaluation.BUDGET", 5e5)
+    monkeypatch.setattr("oscar_methods.planning.performance.BUDGET", 5e5)
     with pytest.raises(ValueError, match="shortest deadline that works is 72"):
         calibrate(SPRT(Energy(1.0), max_samples=71))
     test = SPRT(Telegraph(0.3, 0.04), 0.05, 0.05)

@@ -10,8 +10,8 @@ from oscar_lib.simulation import simulate
 from oscar_lib.sprt import SPRT, fixed_sample_size, require_test
 from oscar_lib.theory import wald
 
-from . import forecast
-from .evaluation import affordable_trials, performance
+from . import coarse_trials as forecast
+from .performance import affordable_trials, performance
 
 _NARROWEST = 1e-6
 

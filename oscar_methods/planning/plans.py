@@ -10,7 +10,7 @@ from oscar_lib._version import __version__
 from oscar_lib.sprt import SPRT, fixed_sample_size
 
 from ..stats.bank import Bank
-from .evaluation import performance
+from .performance import performance
 
 
 @dataclass(frozen=True)

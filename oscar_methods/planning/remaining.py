@@ -11,7 +11,8 @@ from oscar_lib.sprt import SPRT
 from oscar_lib.theory import wald
 
 from ..stats.bank import members_of
-from . import movers, strides
+from . import ratio_paths as movers
+from . import strides
 
 _SAMPLES, _FEWEST, _MOST = 1e6, 60, 200  # to simulate for one truth, and the trials that may make
 

@@ -17,8 +17,8 @@ from oscar_lib.sprt import SPRT
 from oscar_lib.theory import wald
 
 from ..stats.bank import members_of
-from . import spectra
-from .movers import Mover, log_mean, running_sum
+from . import passbands as spectra
+from .ratio_paths import Mover, log_mean, running_sum
 
 Flags = NDArray[np.bool_]
 _BATCH = 16  # strides drawn together; more once most trials have ended

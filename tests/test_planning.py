@@ -12,7 +12,10 @@ from oscar_lib import SPRT, Energy, simulate
 from oscar_lib.models import Baseband
 from oscar_lib.stats.base import NO_TRACE
 from oscar_methods import Balanced, Bank, Filtered, Telegraph, calibrate, performance, plan
-from oscar_methods.planning import forecast, movers, remaining, spectra
+from oscar_methods.planning import coarse_trials as forecast
+from oscar_methods.planning import passbands as spectra
+from oscar_methods.planning import ratio_paths as movers
+from oscar_methods.planning import remaining
 from oscar_methods.races import Entry, race
 from oscar_tool import detect
 from oscar_tool.cli import main
@@ -210,6 +213,6 @@ def test_the_walk_under_a_far_stronger_spin_has_its_mean_and_variance():
 
 @pytest.mark.parametrize(("statistic", "flip_prob"), [(Telegraph(3.0, 0.04), 0.0), (Bank([Energy(3.0)]), None)])
 def test_a_truth_that_is_no_flipping_telegraph_is_simulated_plainly(statistic, flip_prob, monkeypatch):
-    monkeypatch.setattr("oscar_methods.planning.evaluation.BUDGET", 5000)
+    monkeypatch.setattr("oscar_methods.planning.performance.BUDGET", 5000)
     found, run = (f(SPRT(statistic), 3.0, true_flip_prob=flip_prob, rng=1) for f in (performance, simulate))
     assert abs(found.asn - run.asn) < Z * np.hypot(found.asn_error, run.asn_se)

@@ -17,7 +17,8 @@ from oscar_lib.simulation import Simulation, simulate, standard_error
 from oscar_lib.sprt import SPRT, require_test
 from oscar_lib.theory import wald
 
-from . import forecast, integral
+from . import coarse_trials as forecast
+from . import integral_equation as integral
 from .diffusion import Diffusion
 
 METHODS = ("auto", "integral", "diffusion", "strides", "simulation")

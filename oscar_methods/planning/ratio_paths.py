@@ -18,8 +18,8 @@ from oscar_lib.stats.base import Statistic
 
 from ..stats.balanced import Balanced
 from ..stats.filtered import Filtered
-from . import spectra
-from .spectra import SIEGMUND
+from . import passbands as spectra
+from .passbands import SIEGMUND
 
 _PILOT_BLOCKS, _LUMPY = 120_000, 150  # blocks in a full pilot; in a test, below which each must be played singly
 _LEVELS = np.linspace(-5, 5, 401)  # of a standard normal

@@ -16,7 +16,9 @@ from ..stats.bank import Bank, members_of
 from ..stats.catalogue import is_modelled
 from ..stats.filtered import Filtered
 from ..stats.telegraph import Telegraph
-from . import movers, spectra, strides
+from . import passbands as spectra
+from . import ratio_paths as movers
+from . import strides
 
 #: A test is long from this many of the spin's correlation times, of its own lumps, and of samples.
 _LONG = 500, 100, 4000
