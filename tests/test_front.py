@@ -37,6 +37,13 @@ def test_the_shares_are_those_that_come_out(rate, t_zero, out_rate, estimator):
     assert abs(powers.mean() - kept.noise) < Z * stats.sem(powers.mean(axis=0)) + 0.01
 
 
+@pytest.mark.parametrize("rate", [1600.6, 1599.9])
+def test_the_share_is_that_of_a_long_run_when_the_reversals_creep_along_the_samples(rate):
+    i, _ = pairs(Front(rate, 0.005), Cantilever(rate, flip_rate=0), 16 * 3000)
+    assert np.mean(i**2) == pytest.approx(Front(rate, 0.005).kept().in_phase, abs=0.01)
+    assert np.mean(i[:32] ** 2) > np.mean(i**2) + 0.05
+
+
 def test_an_ideal_correlator_keeps_all_in_phase_and_half_at_worst():
     assert Front(1600, 0.005).kept().snr(0.1, True) == Front(1e6, 0.005).kept().snr(0.1, True) == 0.1
     assert Front(1600, 0.005).kept_at_worst().snr(1.0, True) == pytest.approx(0.5, abs=0.001)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oscar_lib._checks import Array
 from oscar_lib.chain.correlator import Correlator
@@ -14,6 +15,7 @@ from oscar_lib.models import square_wave
 
 _FINE = 16  # grid points a frequency sample
 _PERIODS = 32  # averaged over, as each meets the sample grid differently
+_LONGEST_STRIDE = 1 << 15  # periods between those; together they then span a million, a long run
 _LOSSLESS = 0.995
 
 
@@ -73,6 +75,13 @@ class Front:
         n = self.correlator.samples_needed(n) if n else 0
         return math.ceil((n + 2 * self.estimator.lead) * self.estimator.ratio) if self.estimator and n else n
 
+    def _typical_periods(self) -> NDArray[np.int64]:
+        """The numbers of some periods that meet the sample grid in all the ways that a long run does."""
+        period = self.correlator.period
+        creep = abs(period - round(period))  # samples by which the reversals move along the grid in each period
+        stride = round(1 / (_PERIODS * creep)) if creep and period <= 1000 else 1
+        return np.arange(_PERIODS) * min(max(stride, 1), _LONGEST_STRIDE)
+
     def _responses(self, late: float) -> Array:
         """For each of some periods, both outputs under a spin that is `late` periods late, and the noise's gain."""
         period, offset = self.correlator.period, self.correlator.offset
@@ -80,7 +89,7 @@ class Front:
             return Front(1.0, 32.0, turning=bool(self.correlator.slip))._responses(late)
         response = self.estimator.response(_FINE) if self.estimator else np.full(_FINE, 1 / _FINE)
         rows = []
-        for index in range(_PERIODS):
+        for index in self._typical_periods().tolist():
             start, weights = self.correlator.weights(index)
             spread: Array = np.zeros((2, (weights.shape[1] - 1) * _FINE + 1))
             spread[:, ::_FINE] = weights
@@ -101,5 +110,5 @@ class Front:
         powers = []
         for late in np.arange(16) / 32:
             i, q, noise = self._responses(late)
-            powers.append(np.sum(np.mean(self.correlator.turned_back(np.arange(_PERIODS), i, q), axis=1) ** 2))
+            powers.append(np.sum(np.mean(self.correlator.turned_back(self._typical_periods(), i, q), axis=1) ** 2))
         return Kept(float(min(powers)), 0.0, float(noise.mean()))
