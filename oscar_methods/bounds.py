@@ -61,7 +61,8 @@ class SnrBounds:
     def __init__(self, stream: Stream) -> None:
         self._stream, self._snr, self.n = stream, stream.test.statistic.snr, 0
         members = members_of(stream.test.statistic).statistics
-        self._shapes = list(dict.fromkeys(_at(m, self._snr) for m in members if not hasattr(m, "ratios")))
+        copied = [m for m in members if m.ratios(m.initial_state(), 0, np.empty(0)) is None]
+        self._shapes = list(dict.fromkeys(_at(m, self._snr) for m in copied))
         lacking = {f: [m for shape in self._shapes if (m := _at(shape, f * self._snr)) not in members] for f in _NODES}
         self._copies = {factor: Bank(copies) for factor, copies in lacking.items() if copies}
         self._states = {factor: bank.initial_state() for factor, bank in self._copies.items()}
@@ -102,8 +103,8 @@ class SnrBounds:
             return None
         members = members_of(stream.test.statistic, stream.memory)
         for member, state in zip(members.statistics, members.states, strict=True):
-            if hasattr(member, "ratios"):
-                rows += list(member.ratios(state, stream.n, snrs))
+            if (ratios := member.ratios(state, stream.n, snrs)) is not None:
+                rows += list(ratios)
         others = [ratio for row in rows for ratio in row[(_GRID > 0.4) & (_GRID < 16)][::8]]
         if self._shapes:
             interpolated, computed = self._interpolated(snrs)

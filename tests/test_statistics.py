@@ -1,5 +1,6 @@
 import itertools
 import json
+from dataclasses import dataclass
 
 import mpmath as mp
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import integrate, special, stats
 from oscar_lib import SPRT, Energy, Fisher, fixed_sample_size, simulate
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
+from oscar_lib.stats.base import Statistic
 from oscar_lib.stats.pairwise import Pairwise
 from oscar_methods import Balanced, Bank, Filtered, Telegraph
 
@@ -233,3 +235,24 @@ def test_angles_do_not_depend_on_the_scale(rng):
     scale = 10.0 ** rng.integers(-250, 250, i.size)
     assert statistic.llr(scale * i, scale * q) == pytest.approx(statistic.llr(i, q), abs=1e-12)
     assert statistic.llr([0.0], [0.0]) == pytest.approx(-0.05)
+
+
+def test_a_subclass_may_use_the_names_of_the_newer_members():
+    @dataclass(frozen=True)
+    class Plain(Statistic):
+        snr: float
+        known_noise = 1.0
+        initial_state = advance = drifts = fixed_size = None
+
+    @dataclass(frozen=True)
+    class Mine(Plain):
+        step: int
+        block: str
+        ratios: tuple
+        last: float  # a field without a default cannot follow one that has inherited a default
+
+    plain, mine = Plain(0.1), Mine(0.1, 3, "b", (1, 2), 4.0)
+    assert (plain.step, plain.block, plain.ratios(np.zeros(1), 1, np.ones(1))) == (1, 0, None)
+    assert (mine.step, mine.block, mine.ratios) == (3, "b", (1, 2))
+    with pytest.raises(TypeError, match="step"):
+        Mine(0.1)
