@@ -61,10 +61,11 @@ def kernel(*, inner: bool = False, **options: Any) -> Callable[[F], F]:
     numba refreshes a cache only when the kernel's own file changes, so a kernel must not call
     one from another file. An `inner` one compiles sooner, but only other kernels may call it.
     """
-    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    settings |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner, **options}
 
     def compile_(function: F) -> Any:
-        compiled = numba.njit(**settings | options)(function)
+        compiled = numba.njit(**settings)(function)
         with suppress(RuntimeError, OSError):  # no folder is writable
             compiled._cache = _Cache(function)
         return compiled
