@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
+PACKAGES = ("oscar_lib", "oscar_methods", "oscar_tool")
 Z = 4.0  # a correct result fails one comparison in 16,000
 P_VALUE = 1e-4  # the same, for a test of a whole distribution
 OSCAR = [sys.executable, "-m", "oscar_tool"]
@@ -19,6 +20,12 @@ def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"../shared/{name} is not beside this checkout")
     return SHARED / name
+
+
+def released_names():
+    """The address of each name that a release has offered, and the parameters that it took."""
+    lines = (ROOT / "tests/data/released_names.txt").read_text(encoding="utf-8").splitlines()
+    return {address: parameters for address, *parameters in (line.split() for line in lines if line[0] != "#")}
 
 
 def reference(key):

@@ -4,9 +4,8 @@ import ast
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
-from helpers import ROOT
+from helpers import PACKAGES, ROOT
 
-PACKAGES = ("oscar_lib", "oscar_methods", "oscar_tool")
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for package in PACKAGES

@@ -6,13 +6,12 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import released_names
 
 import oscar_methods
 import oscar_tool
 
-LINES = (ROOT / "tests/data/released_names.txt").read_text(encoding="utf-8").splitlines()
-RELEASED = {address: parameters for address, *parameters in (line.split() for line in LINES if line[0] != "#")}
+RELEASED = released_names()
 
 
 def python(*arguments):
