@@ -13,8 +13,9 @@ from oscar_lib._files import PathLike
 
 from ..readers.recording import Reading
 from .channels import Request, Source
-from .checkpoint import Ledger, State, Store, open_store
+from .checkpoint import State, Store, open_store
 from .control import Control, named_as_control
+from .ledger import Ledger
 from .pipeline import Pipeline
 from .report import Detection
 from .settings import Settings
