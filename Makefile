@@ -36,7 +36,7 @@ SLOW := 10_bank 06_revisited 09_telegraph 12_balanced
 NOTEBOOKS := $(SLOW) $(filter-out $(SLOW),$(basename $(notdir $(wildcard notebooks/*.ipynb))))
 sources = $(wildcard $(1)/*.py $(1)/*/*.py $(1)/*/*/*.py)
 
-.PHONY: help figures all-notebooks paper paper-notebooks site run test lab bench real-noise lint check-figures check-install check-bounds check-faults test-browser clean FORCE
+.PHONY: help figures all-notebooks paper paper-notebooks site run test lab bench real-noise lint check-figures check-install check-wheels check-bounds check-faults test-browser clean FORCE
 
 help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-14s %s\n", $$1, $$2}'
@@ -88,6 +88,9 @@ check-figures: $(ENV) ## recompute the figures' numbers and compare them with fi
 
 check-install: $(ENV) ## install the wheel, and the git checkout, into clean environments and use them
 	$(PY) scripts/check_install.py
+
+check-wheels: $(ENV) ## download a wheel of every pin for each supported Python and platform (about 2 GB)
+	$(PY) scripts/check_wheels.py
 
 check-bounds: $(ENV) ## install the oldest versions that pyproject.toml allows, and run the tests on them
 	$(PY) scripts/check_lower_bounds.py
