@@ -8,13 +8,11 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pytest
-import yaml
 from helpers import ROOT, Z
 
 import oscar_lib
@@ -166,18 +164,6 @@ def test_a_parameter_of_the_wrong_kind_is_refused(params):
 def test_the_makefile_knows_every_figure():
     database = subprocess.run(["make", "-pn", "help"], cwd=ROOT, capture_output=True, text=True).stdout
     assert set(re.findall(r"^figures/(\S+): build", database, re.M)) == set(os.listdir(ROOT / "figures"))
-
-
-def test_conda_pins_agree_with_pips():
-    pip = dict(
-        line.lower().split("==") for line in (ROOT / "requirements.txt").read_text().splitlines() if line[0] != "#"
-    )
-    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    conda = dict(entry.split("=") for entry in listed if "=" in entry and not entry.startswith("python="))
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    groups = [project["dependencies"], *project["optional-dependencies"].values()]
-    assert conda == {name: pip[name] for name in (need.split(">")[0].lower() for group in groups for need in group)}
-    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == oscar_lib.__version__
 
 
 def test_the_docs_hold_the_computed_claims_table():

@@ -44,14 +44,6 @@ def test_a_number_that_the_figures_lack_stops_the_build(root, tmp_path):
         gather(root, tmp_path / "source")
 
 
-def test_the_sites_tools_are_pinned_apart_from_the_rest():
-    def pinned(path):
-        return dict(line.lower().split("==") for line in (ROOT / path).read_text().splitlines() if line[0] != "#")
-
-    site = pinned("docs/site/requirements.txt")
-    assert "sphinx" in site and not site.keys() & pinned("requirements.txt").keys()
-
-
 def test_the_workflow_publishes_what_the_checks_built():
     jobs = yaml.safe_load((ROOT / ".github/workflows/ci.yml").read_text())["jobs"]
     *_, check, upload = jobs["check"]["steps"]

@@ -1,0 +1,65 @@
+"""The files that install the project and describe it. 'make check-install' and 'make check-wheels' try them."""
+
+import runpy
+import tomllib
+
+import pytest
+import yaml
+from helpers import ROOT
+from packaging.metadata import Metadata
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import oscar_lib
+
+wheels = runpy.run_path(ROOT / "scripts/check_wheels.py")
+PINS = wheels["read_pins"](ROOT / "requirements.txt")
+
+
+def pinned_version(name):
+    return str(PINS[name].specifier).removeprefix("==")
+
+
+def direct_dependencies():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    return {canonicalize_name(Requirement(need).name) for group in groups for need in group}
+
+
+def test_conda_gives_the_compendium_and_pip_gives_the_rest():
+    _python, *from_conda, _pip, nested = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    *from_pip, project = nested["pip"]
+    compendium = {"ipywidgets", "matplotlib", "nbval", "numpy", "papermill", "scipy", "sympy"}
+    series = {name: ".".join(pinned_version(name).split(".")[:2]) for name in compendium}
+    assert set(from_conda) == {f"{name}={series[name]}" for name in compendium}
+    assert set(from_pip) == {f"{name}=={pinned_version(name)}" for name in direct_dependencies() - compendium}
+    assert project == "-e ."
+
+
+def test_the_citation_has_the_version_and_its_date():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert citation["version"] == oscar_lib.__version__ and "date-released" in citation
+
+
+@pytest.mark.parametrize("path", ["docs/site/requirements.txt", "benchmarks/requirements.txt"])
+def test_the_pins_of_other_targets_do_not_override_the_main_ones(path):
+    extra = wheels["read_pins"](ROOT / path)
+    assert extra and not extra.keys() & PINS.keys()
+
+
+@pytest.mark.parametrize(
+    ("line", "on_linux", "on_a_mac"),
+    [
+        ("Requires-Dist: numpy>=1", [], []),
+        ("Requires-Dist: absent; extra == 'docs'", [], []),
+        ("Requires-Dist: absent; platform_system == 'Darwin'", [], ["x needs absent, which is not pinned"]),
+        ("Requires-Dist: numpy<2; sys_platform == 'linux'", ["x needs numpy<2, but the pin is ==2.0"], []),
+        ("Requires-Python: >=3.11.5", ["x needs Python >=3.11.5"], ["x needs Python >=3.11.5"]),
+    ],
+)
+def test_the_wheel_check_judges_a_need_by_the_platform_asked_for(line, on_linux, on_a_mac):
+    package = Metadata.from_email(f"Metadata-Version: 2.1\nName: x\nVersion: 1\n{line}\n")
+    pins = {"numpy": Requirement("numpy==2.0")}
+    for platform, expected in (("linux-x86_64", on_linux), ("apple-silicon", on_a_mac)):
+        markers = wheels["SUPPORTED"][platform].markers("3.11")
+        assert list(wheels["unmet_needs"](package, pins, markers)) == expected
