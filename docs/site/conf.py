@@ -26,6 +26,7 @@ html_theme_options = {
     "use_download_button": False,
     "use_fullscreen_button": False,
 }
+html_context = {"default_mode": "auto"}  # light or dark, as the browser prefers; the theme sets no default
 html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 html_copy_source = False
