@@ -11,7 +11,7 @@ from oscar_lib._display import progress_bar
 from ..readers import units
 from ..readers.choice import Wish, choose
 from ..readers.recording import Recording
-from ..readers.spans import Span
+from ..readers.time_spans import Span
 from .checkpoint import Signal
 from .continuation import MISREAD, continued
 from .settings import Settings

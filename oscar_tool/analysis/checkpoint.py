@@ -12,7 +12,7 @@ from typing import Any
 from oscar_lib._files import PathLike, atomic, check_target
 from oscar_lib._version import __version__
 
-from ..readers.spans import Span
+from ..readers.time_spans import Span
 from .ledger import Counted
 from .lock import locked
 from .settings import Settings

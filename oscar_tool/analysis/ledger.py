@@ -8,7 +8,7 @@ import numpy as np
 
 from oscar_lib._checks import Array
 
-from ..readers.spans import Span
+from ..readers.time_spans import Span
 
 _HEAD = 64  # samples by which an input is recognised; stored runs depend on this number
 _SHORTER = "this input starts like one already counted in the state, but is shorter"

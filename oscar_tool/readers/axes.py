@@ -7,8 +7,8 @@ import numpy as np
 from oscar_lib._checks import Array
 
 from . import labels, units
-from .steps import find_step, simplest
 from .table import Column
+from .time_step import find_step, simplest
 
 
 def _is_ramp(values: Array, jitter: float) -> bool:

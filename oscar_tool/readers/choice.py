@@ -8,8 +8,8 @@ import numpy as np
 
 from . import axes, labels
 from .recording import Recording
-from .shapes import refuse_long_form, refuse_rows
 from .table import Column, parent
+from .table_shapes import refuse_long_form, refuse_rows
 
 SIGNAL, POLAR, HOUSEKEEPING = range(3)
 _MONITORS = {

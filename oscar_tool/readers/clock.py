@@ -10,9 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from oscar_lib._checks import Array
 
 from . import labels, units
-from .spans import Extent, Joint, Span
-from .steps import grain
 from .table import Column, Segment
+from .time_spans import Extent, Joint, Span
+from .time_step import grain
 from .timing import Timing, interval
 
 _LAG = 16  # rows within which a late reading is made up

@@ -17,7 +17,7 @@ from .binary.arrays import ArrayTable, damage
 from .layout import Dialect
 from .lines import BLOCK, Lines, pipe_reader
 from .lvm import LvmTable
-from .table import Table
+from .table import ColumnTable
 from .text import TextTable
 
 #: Each binary format's name, its module in `binary`, and the ways in which it can begin.
@@ -74,12 +74,12 @@ def _binary_format(start: bytes, suffix: str) -> tuple[str, str, tuple[bytes, ..
     return _BY_SUFFIX.get(suffix) if b"\0" in start[:512] else None
 
 
-def _text(lines: Lines, dialect: Dialect) -> Table:
+def _text(lines: Lines, dialect: Dialect) -> ColumnTable:
     is_lvm = not dialect.skip_rows and lines.peek().lstrip(b'"')[:19].lower() == b"labview measurement"
     return LvmTable(lines, dialect) if is_lvm else TextTable(lines, dialect)
 
 
-def open_stream(file: IO[bytes], dialect: Dialect) -> Table:
+def open_stream(file: IO[bytes], dialect: Dialect) -> ColumnTable:
     read = pipe_reader(file.fileno())
     start = read(None) or b""
     if start.startswith((*_PACKERS, *_ZIP)) or _binary_format(start, ""):
@@ -102,7 +102,7 @@ def _only_member(archive: zipfile.ZipFile) -> str:
     return names[0]
 
 
-def _describe(kind: str, module: str, path: Path, stack: ExitStack) -> Table:
+def _describe(kind: str, module: str, path: Path, stack: ExitStack) -> ColumnTable:
     table = ArrayTable()
     with damage(f"this {kind} file"):
         import_module(f".binary.{module}", __package__).describe(table, path, stack)
@@ -110,7 +110,7 @@ def _describe(kind: str, module: str, path: Path, stack: ExitStack) -> Table:
     return table
 
 
-def open_file(path: Path, dialect: Dialect, stack: ExitStack) -> Table:
+def open_file(path: Path, dialect: Dialect, stack: ExitStack) -> ColumnTable:
     """Compressed text is read as it is unpacked; a compressed binary file is first unpacked to a temporary one."""
     stored = stack.enter_context(path.open("rb"))
     file: IO[bytes] = stored

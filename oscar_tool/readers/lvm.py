@@ -15,7 +15,7 @@ from .cells import cell_at, decode, moment, number
 from .layout import Dialect, Layout
 from .lines import Lines
 from .rows import RowParser
-from .table import HEAD_ROWS, Block, Column, Segment, Table, limit_columns
+from .table import HEAD_ROWS, Block, Column, ColumnTable, Segment, limit_columns
 from .text import MAX_PREAMBLE, read_ahead
 
 #: The start of a line that is no row of data. An empty X cell stands before a row's first number.
@@ -51,7 +51,7 @@ class _Header:
 _Run = tuple[_Header, bytes, int]  # rows of data, with their header and the number of their first line
 
 
-class LvmTable(Table):
+class LvmTable(ColumnTable):
     """Every segment must have the channels of the first. Special blocks are left out."""
 
     def __init__(self, lines: Lines, dialect: Dialect) -> None:

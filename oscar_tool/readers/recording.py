@@ -17,7 +17,7 @@ from . import axes, labels, units
 from .clock import Clock, Rules
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
-from .table import Block, Table
+from .table import Block, ColumnTable
 from .timing import Timing, Timings
 
 
@@ -68,7 +68,7 @@ def open_recording(
 class Recording:
     """The channels of a table, apart from its time and index columns. Made by `Reading.open`."""
 
-    def __init__(self, table: Table, live: bool, reading: Reading) -> None:
+    def __init__(self, table: ColumnTable, live: bool, reading: Reading) -> None:
         self.table, self.live, self.reading = table, live, reading
         self._given_rate = None if reading.rate is None else check.positive("rate", reading.rate)
         columns = table.columns

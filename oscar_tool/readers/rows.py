@@ -11,7 +11,7 @@ from oscar_lib._checks import Array
 
 from .cells import COMMENT, Stamps, cell_at, decode, number, split
 from .layout import Layout
-from .table import Table
+from .table import ColumnTable
 
 _Row = tuple[int, list[str]]  # line number and cells
 
@@ -104,7 +104,7 @@ class RowParser:
         line, cells = next(islice(self._rows(text, first), row, None))
         return f"line {line:,} ({self._layout.delimiter.join(cells)[:60]!r})"
 
-    def check_last_line(self, tail: bytes, line: int, table: Table) -> None:
+    def check_last_line(self, tail: bytes, line: int, table: ColumnTable) -> None:
         """Judge a last line that lacks its line end: a number shorter than those above it may have been cut."""
         layout = self._layout
         *rows, last = (split(decode(raw), layout.delimiter) for raw in tail.split(b"\n")[-202:-1])

@@ -71,7 +71,7 @@ class Block:
     place: Callable[[int], str]  #: says where in the file a row of this block is
 
 
-class Table(ABC):
+class ColumnTable(ABC):
     """The numeric columns of one file. `blocks` can be called once for text, and freely otherwise."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ from .cells import cell_at, decode
 from .layout import Dialect, Layout, NoTableError, find_layout
 from .lines import Lines
 from .rows import RowParser
-from .table import HEAD_ROWS, Block, Column, Table
+from .table import HEAD_ROWS, Block, Column, ColumnTable
 
 MAX_PREAMBLE = 20_000  # lines
 _SNIFF_LINES, _SNIFF_BYTES, _SNIFF_ROWS = 400, 1 << 19, 64
@@ -30,7 +30,7 @@ def read_ahead(blocks: Iterator[Block], depth: int = 5) -> Iterator[Block]:
             yield block
 
 
-class TextTable(Table):
+class TextTable(ColumnTable):
     def __init__(self, lines: Lines, dialect: Dialect) -> None:
         super().__init__()
         self._lines = lines

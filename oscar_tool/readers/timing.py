@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from . import axes, labels, units
 from .cells import moment
-from .steps import Step, find_step, simplest
-from .table import Column, Segment, Settings, Table, ancestry, parent
+from .table import Column, ColumnTable, Segment, Settings, ancestry, parent
+from .time_step import Step, find_step, simplest
 
 _START = re.compile(r"(wf |acquisition |recording )?start ?(date )?(time|date)?|t0|time coverage start")
 
@@ -44,7 +44,7 @@ def interval(segment: Segment) -> float | None:
 class Timings:
     """Finds the timing of each channel of a table. `clocks` are its time and index columns, the surest first."""
 
-    def __init__(self, table: Table, channels: list[int], clocks: dict[int, int], time_unit: str | None) -> None:
+    def __init__(self, table: ColumnTable, channels: list[int], clocks: dict[int, int], time_unit: str | None) -> None:
         self._table, self._clocks, self._time_unit = table, clocks, time_unit
         self._occupied = {group for k in channels for group in ancestry(table.columns[k].group)}
         self._rates = {group: labels.declared_rates(found, table.decimal) for group, found in table.settings.items()}

@@ -17,10 +17,10 @@ from ..table import (
     TAG_ROWS,
     Block,
     Column,
+    ColumnTable,
     Refusal,
     Segment,
     Settings,
-    Table,
     limit_columns,
     parent,
     zero_of,
@@ -146,7 +146,7 @@ class Tap:
         return getattr(values, self.part) if self.part else values
 
 
-class ArrayTable(Table):
+class ArrayTable(ColumnTable):
     """The arrays of a file. A format adds them; `complete` then applies what their attributes say."""
 
     def __init__(self) -> None:
