@@ -138,7 +138,9 @@ def test_matlab_objects_are_named(tmp_path):
         path.write_bytes(path.read_bytes() + element(14, element(6, struct.pack("<II", 17, 0)) + texts + handle))
     summary = info(path)
     assert summary.chosen == ["x", "y"] and list(summary.left_out) == ["log", "who"]
-    assert summary.warnings == ["log is a MATLAB timetable object, and was left out"]
+    assert [text.partition(";")[0] for text in summary.warnings] == [
+        "log is a MATLAB timetable object, and was left out"
+    ]
 
 
 def test_a_pandas_frame_in_the_fixed_layout(tmp_path):

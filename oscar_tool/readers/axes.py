@@ -40,13 +40,13 @@ def is_whole(values: Array) -> bool:
 
 def is_counter(column: Column) -> bool:
     """Whether it numbers chunks, sweeps or the like."""
-    return bool(labels.COUNTER.fullmatch(labels.name_and_unit(column.leaf)[0])) and is_whole(column.head)
+    return bool(labels.COUNTER.fullmatch(labels.parse(column.leaf).key)) and is_whole(column.head)
 
 
 def named_unit(column: Column) -> str:
     """The unit that the file gives an axis, whether or not it is one of time."""
-    name, unit = labels.name_and_unit(column.title)
-    return column.unit or units.tidy(unit) or ("days" if labels.DAY_COUNT.fullmatch(name) else "")
+    label = labels.parse(column.title)
+    return column.unit or units.tidy(label.tag) or ("days" if labels.DAY_COUNT.fullmatch(label.key) else "")
 
 
 def _may_be_days(column: Column, size: float) -> bool:
@@ -67,7 +67,7 @@ def seconds(column: Column) -> float | None:
     """
     if column.stamps or named_unit(column):
         return 1.0 if column.stamps else units.seconds(named_unit(column))
-    name, role = labels.name_and_unit(column.title)[0], _role(column)
+    name, role = labels.parse(column.title).key, _role(column)
     whole, size = is_whole(column.head), column.zero + float(np.nanmax(column.head, initial=0))
     if re.search("unix|posix|epoch", name) and size > 1e9:
         return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < size * unit < 4e9), None)
@@ -85,7 +85,7 @@ def rank(column: Column) -> int | None:
     steps = np.diff(column.head[np.isfinite(column.head)])
     if role == "maybe-time" and (np.all(steps > 0) or _is_ramp(column.head, 0.9)):
         return 1
-    timed = not column.named or labels.name_and_unit(column.title)[0] == "x"
+    timed = not column.named or labels.parse(column.title).key == "x"
     timed = timed or named_unit(column).casefold() in units.SECONDS
     if not _is_ramp(column.head, 0.3 if timed else 0.02):
         return None

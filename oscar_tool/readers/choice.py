@@ -8,7 +8,7 @@ import numpy as np
 
 from . import axes, labels
 from .recording import Recording
-from .table import Column, parent
+from .table import Column, Stake, parent
 from .table_shapes import refuse_long_form, refuse_rows
 
 SIGNAL, POLAR, HOUSEKEEPING = range(3)
@@ -48,6 +48,11 @@ def choose(recording: Recording, wish: Wish) -> list[int]:
     if len(set(chosen)) < len(chosen):
         raise ValueError("--channel and --quadrature name the same channel")
     refuse_long_form(recording, chosen[0])
+    recording.harmless = set() if wish.pair or second is not None else {Stake.UNITS}
+    if first is not None and (second is not None or not wish.pair or chosen in chooser._pairs):
+        recording.harmless |= {Stake.CHANNELS, Stake.NAMES}
+    if chosen in chooser._pairs:
+        recording.harmless.add(Stake.NAMES)
     return chosen
 
 

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from oscar_lib._checks import Array
 
-from . import labels, units
+from . import declared_rates, units
 from .table import Column, Segment
 from .time_spans import Extent, Joint, Span
 from .time_step import grain
@@ -75,7 +75,7 @@ class Clock:
             return
         if abs(self._slip()) > self._allowed:
             raise ValueError(f"the sample rate changes from {rate:.9g} to {timing.own_rate:.9g} Hz{_PHASE}")
-        if labels.rounding(rate) * (self.count - 1) / rate > self._allowed:
+        if declared_rates.rounding(rate) * (self.count - 1) / rate > self._allowed:
             self._warn(
                 "rounded", f"the file's sample interval looks rounded; if {rate:.7g} Hz is not exact, give --rate"
             )
@@ -184,7 +184,7 @@ class Clock:
         by_rate = elapsed - rows / self._rate if self._rate else late
         late = by_rate if self._strict and not self._timing.given else min(late, by_rate, key=abs)
         self._pauses += late
-        rounding = labels.rounding(1 / step) * rows * step
+        rounding = declared_rates.rounding(1 / step) * rows * step
         off, allowed = (self._pauses, self._allowed) if self._strict else (late, step / 2 + rounding)
         kind, slight = "a pause" if off > 0 else "an overlap", abs(off) <= _COMPUTER + rounding
         fatal = not (slight and self._timing.given) if self._strict else off < 0 and not slight

@@ -64,7 +64,7 @@ def by_column(above: Rows, count: int) -> list[Settings]:
     found: list[Settings] = [[] for _ in range(count)]
     for key, *values in (list(filter(None, row)) for row in above):
         values = [value.rpartition(":")[2].strip() for value in values]  # CH1:mV
-        is_units = re.fullmatch(r"((vertical|y) ?)?units?", labels.name_and_unit(key)[0])
+        is_units = re.fullmatch(r"((vertical|y) ?)?units?", labels.parse(key).key)
         if max(count - 1, 2) <= len(values) <= count and (is_units or all(value[:1].isdigit() for value in values)):
             for settings, value in zip(found[-len(values) :], values, strict=True):
                 settings.append(("unit" if is_units else key, value))

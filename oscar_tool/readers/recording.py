@@ -15,9 +15,10 @@ from oscar_lib._files import PathLike
 
 from . import axes, labels, units
 from .clock import Clock, Rules
+from .column_units import attach_units
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
-from .table import Block, ColumnTable
+from .table import Block, ColumnTable, Stake
 from .timing import Timing, Timings
 
 
@@ -72,8 +73,9 @@ class Recording:
         self.table, self.live, self.reading = table, live, reading
         self._given_rate = None if reading.rate is None else check.positive("rate", reading.rate)
         columns = table.columns
-        for column in columns:
-            column.unit = units.tidy(column.unit) or (units.in_name(column.title) if column.named else "")
+        attach_units(table)
+        self.harmless: set[Stake] = set()  #: what the choice of channels has settled
+        self._in_use: Sequence[int] = ()  # the channels of the last `read`
         ranks = {k: rank for k, column in enumerate(columns) if (rank := axes.rank(column)) is not None}
         self._axes = sorted(ranks, key=ranks.__getitem__)
         self._clocks = {k: ranks[k] for k in self._axes if self._is_clock(k, ranks[k])}
@@ -119,7 +121,13 @@ class Recording:
 
     @property
     def warnings(self) -> list[str]:
-        found = [*self.table.notes, *(text for clock in self.clocks for text in clock.warnings.values())]
+        found = list(self.table.notes)
+        for omission in self.table.omissions:
+            if omission.stake not in self.harmless and any(
+                omission.concerns(self.table.columns[k]) for k in self._in_use
+            ):
+                found.append(omission.text + omission.stake.value)
+        found += [text for clock in self.clocks for text in clock.warnings.values()]
         return list(dict.fromkeys(found))
 
     def find(self, wanted: str | int) -> int:
@@ -128,8 +136,8 @@ class Recording:
         loosely = (
             str,
             str.casefold,
-            lambda name: labels.name_and_unit(name)[0],
-            lambda name: " ".join(labels.words(name)) if units.in_name(name) else name.casefold(),
+            lambda name: labels.parse(name).key,
+            lambda name: " ".join(labels.words(name)) if labels.parse(name).unit else name.casefold(),
             lambda name: name.rpartition("/")[2],
         )
         for key in loosely if isinstance(wanted, str) else ():
@@ -180,6 +188,7 @@ class Recording:
         if not all(self.same_rate(required[0], k) for k in required):
             rates = (f"{self.name(k)!r} has {self.timing(k).own_rate:g} Hz" for k in required)
             raise ValueError("the channels have different sample rates: " + ", ".join(rates))
+        self._in_use = required or optional
         clocks: dict[int, Clock] = {}
         stamps: dict[int, int] = {}  # the time column that each clock follows
         for k in required or wanted[:1]:

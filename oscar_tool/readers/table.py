@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 
 from oscar_lib._checks import Array
 
@@ -18,6 +19,32 @@ Settings = list[tuple[str, str]]
 
 class Refusal(ValueError):
     """A file that is whole, but cannot be read for the reason given."""
+
+
+class Stake(Enum):
+    """What may be wrong because a reader passed over something. The value is the advice that the warning ends with."""
+
+    #: The values or the number of the samples. No option settles this, so it always warns.
+    SAMPLES = ""
+    #: The size of one channel against the other. It does not matter if only one channel is tested.
+    UNITS = "; they are compared as they are: to test one alone, give --noise-var"
+    #: Whether the file has further channels. It does not matter once the user has chosen them.
+    CHANNELS = "; if the right channels are among the rest, name them with --channel and --quadrature"
+    #: Which column is which. It matters only if the channels are taken by their position.
+    NAMES = "; choose the channels by position with --channel and --quadrature"
+
+
+@dataclass(frozen=True)
+class Omission:
+    """Something in a file that was not understood or not used. Made by `ColumnTable.pass_over`."""
+
+    text: str
+    stake: Stake
+    about: str
+
+    def concerns(self, column: "Column") -> bool:
+        """Whether it is about `column`, or about a group that holds it."""
+        return self.about == column.name or self.about in ancestry(column.group)
 
 
 @dataclass(frozen=True)
@@ -82,6 +109,7 @@ class ColumnTable(ABC):
         self.left_out: dict[str, str] = {}  #: what is in the file but in no column, and why
         self.unread: list[str] = []  #: those of them that may hold samples
         self.notes: list[str] = []  #: warnings for the user
+        self.omissions: dict[Omission, None] = {}  #: a set that keeps its order
         self.shortfall = ""  #: says, once the file is read, that it has fewer samples than it declares
         self.fraction = 0.0  #: of the file read so far
 
@@ -92,12 +120,26 @@ class ColumnTable(ABC):
         if warning not in self.notes:
             self.notes.append(warning)
 
+    def pass_over(self, text: str, stake: Stake, about: str = "") -> None:
+        """Record something that was not understood or not used. It becomes a warning if it could change the answer.
+
+        Parameters
+        ----------
+        text : str
+            What it is, as a clause: "the labels in 'names' do not fit the columns of 'data'".
+        stake : Stake
+            What may be wrong because of it. This decides when it warns, and which option the warning names.
+        about : str
+            The name of the column or group that it concerns; by default the whole file.
+        """
+        self.omissions[Omission(text, stake, about)] = None
+
     def leave_out(self, name: str, reason: str, *, samples: bool = True) -> None:
         """Name something that gives no column. If it may hold `samples`, that is a warning."""
         self.left_out[name] = reason
         if samples:
             self.unread.append(name)
-            self.notes.append(f"{name} {reason}, and was left out")
+            self.pass_over(f"{name} {reason}, and was left out", Stake.CHANNELS)
 
 
 def parent(path: str) -> str:

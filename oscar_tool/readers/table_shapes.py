@@ -39,9 +39,7 @@ def refuse_long_form(recording: Recording, k: int) -> None:
 
 
 def _names_channels(name: str) -> bool:
-    return bool(
-        re.fullmatch(r"(.*/)?((channel|ch|demod)( (name|id|no|number))?|variable)", labels.name_and_unit(name)[0])
-    )
+    return bool(re.fullmatch(r"(.*/)?((channel|ch|demod)( (name|id|no|number))?|variable)", labels.parse(name).key))
 
 
 def _refuse(sign: str, name: str) -> NoReturn:

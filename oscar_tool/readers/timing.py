@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from . import axes, labels, units
 from .cells import moment
+from .declared_rates import declared_rates, rounding
 from .table import Column, ColumnTable, Segment, Settings, ancestry, parent
 from .time_step import Step, find_step, simplest
 
@@ -47,7 +48,7 @@ class Timings:
     def __init__(self, table: ColumnTable, channels: list[int], clocks: dict[int, int], time_unit: str | None) -> None:
         self._table, self._clocks, self._time_unit = table, clocks, time_unit
         self._occupied = {group for k in channels for group in ancestry(table.columns[k].group)}
-        self._rates = {group: labels.declared_rates(found, table.decimal) for group, found in table.settings.items()}
+        self._rates = {group: declared_rates(found, table.decimal) for group, found in table.settings.items()}
         self._starts = {group: _start(found) for group, found in table.settings.items()}
         self._axes: dict[int, Timing] = {}
         self._annexes: dict[str, list[str]] = {}  # groups without channels speak for the nearest one with some
@@ -121,7 +122,7 @@ class Timings:
         if column.segments and not column.segments[0].preset and (by_segment := _by_segment(column)):
             return by_segment
         own: list[tuple[str, float, str | None]] = [
-            (key, rate, None) for key, rate in labels.declared_rates(column.settings, self._table.decimal)
+            (key, rate, None) for key, rate in declared_rates(column.settings, self._table.decimal)
         ]
         around: Iterator[list[tuple[str, float, str | None]]] = (
             [(key, rate, group) for group in groups for key, rate in self._rates.get(group, ())]
@@ -144,7 +145,7 @@ class Timings:
         if not stamped.rate or not stamped.step or stamped.axis is None:
             return by_word
         step, axis = stamped.step, self._table.columns[stamped.axis]
-        rounded, apart = labels.rounding(declared.rate), abs(stamped.rate / declared.rate - 1)
+        rounded, apart = rounding(declared.rate), abs(stamped.rate / declared.rate - 1)
         if apart <= max(2 * step.slack / step.size, 1e-3, rounded):
             return stamped if rounded else by_word
         if declared.scope is None and axis.group not in _own_groups(column):
@@ -183,6 +184,6 @@ def _by_segment(column: Column) -> _Declared | None:
 def _start(settings: Settings) -> tuple[tuple[float, ...], Segment] | None:
     """The date and time of the first sample, if a setting gives them."""
     for key, value in settings:
-        if ":" in value and _START.fullmatch(labels.name_and_unit(key)[0]) and (found := moment(value)):
+        if ":" in value and _START.fullmatch(labels.parse(key).key) and (found := moment(value)):
             return found[0], Segment(0, found[1], grain=0.0 if re.search(r":\d\d[.,]\d", value) else 1.0)
     return None

@@ -1,4 +1,8 @@
-"""Units as instruments spell them. Pint converts them; it is slow to load, so equal units never ask it."""
+"""Units as instruments spell them, and the factors between them.
+
+Recognising a unit needs only the patterns here. Converting one is left to Pint, which takes a moment to load
+and is therefore asked only when two units differ.
+"""
 
 import re
 from contextlib import suppress
@@ -8,7 +12,7 @@ from typing import Any
 
 from dateutil import parser
 
-#: The units of time that are recognised in a name, in any letter case.
+#: The seconds in each unit of time that is recognised without Pint, in any letter case.
 SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
@@ -19,34 +23,48 @@ SECONDS = {
     **dict.fromkeys(("day", "days"), 86400.0),
     "ps": 1e-12,
 }
-_WORD = re.compile(
-    r"[fpnuµμmkg]?(v|a|hz|m|n|w|k|t|g|rad|db|dbm|ohms?|ω)[ _]?(rms|pp|pk|peak)?(/.+)?|an|"
-    r"(nano|micro|milli|kilo)?(volts?|amp(ere)?s?|hertz|newtons?|met(er|re)s?)|"
-    r"deg(rees?)?|°c?|a\.?u\.?|arb\.?( units?)?|counts?|units?|sequence|-+|%|"
+
+_PREFIX = "[afpnuµμmk]"
+_SPELT_PREFIX = "(?:atto|femto|pico|nano|micro|milli|kilo|mega|giga)"
+_AMPLITUDE = "(?:rms|pp|pk|peak)"
+#: A pattern for the units that can be nothing else, even as the last word of a name. A lone ``A`` or ``m`` can.
+UNMISTAKABLE = (
+    rf"(?:{_PREFIX}?(?:V|Pa|Ω)|{_PREFIX}[AFNSTWK]|[fpnuµμm][mv]|[NUM]V|(?i:[uµμmkg]?(?:hz|ohms?)|mrad|urad)"
+    rf"|(?i:{_SPELT_PREFIX}?(?:volts?|amperes?|hertz|newtons?|farads?|watts?|teslas?|siemens)"
+    rf"|{_SPELT_PREFIX}[ _]?(?:volts?|amps?|met(?:er|re)s?)))(?:[ _]?(?i:{_AMPLITUDE}))?"
 )
-_NONE = re.compile(r"-*|1|none|n/a|a\.?u\.?|arb\.?( units?)?|units?|unknown", re.IGNORECASE)
-_IN_NAME = re.compile(r".*[\[(]\s*([^\[\]()]+?)\s*[\])]|.+(?:[_ ,/])([fpnuµμmk]?(?:V|Hz)(?:rms)?|[fpnuµμm][Amv])")
-_MEASURE = re.compile(r"(.+?)[ _]?(rms|pp|pk|peak)?", re.IGNORECASE)
-_PLAIN = re.compile(r"[^\W\d]+(\^-?\d)?([ */][^\W\d]+(\^-?\d)?){0,3}")  # Pint would work out any arithmetic
+#: What is also a unit where one is expected: in brackets, or in a row of units.
+_EXPECTED = re.compile(
+    rf"{UNMISTAKABLE}(/.+)?|(?i:[fpnuµμmkg]?(v|a|hz|m|n|w|k|t|g|rad|db|dbm|ω)[ _]?{_AMPLITUDE}?(/.+)?|an|"
+    r"amps?|met(er|re)s?|radians?|deg(rees?)?|°c?|a\.?u\.?|arb\.?( units?)?|counts?|units?|sequence|-+|%|)"
+)
+_NO_UNIT = re.compile(r"-*|1|none|n/a|a\.?u\.?|arb\.?( units?)?|units?|unknown", re.IGNORECASE)
+_BRACKETED = re.compile(r"[\[(].*[\])]")
+_WITH_AMPLITUDE = re.compile(rf"(?P<unit>.+?)[ _]?(?P<amplitude>{_AMPLITUDE})?", re.IGNORECASE)
+
+# Pint works out any arithmetic in a unit, however long that takes. So it sees only products of up to four
+# words, each with a power of one digit.
+_TERM = r"[A-Za-zµμΩΩÅ°_]{1,24}(\^-?[1-9])?"
+_PRODUCT = re.compile(rf"(1/)?{_TERM}([ */]{_TERM}){{0,3}}")
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 
-def is_unit(cell: str) -> bool:
-    text = cell.casefold()
-    return text in SECONDS or bool(_WORD.fullmatch(text) or re.fullmatch(r"[\[(].*[\])]", text))
+def is_unit(text: str) -> bool:
+    """Whether `text`, found where a unit may stand, is one. Anything in brackets counts, and so does nothing."""
+    return is_time(text) or bool(_EXPECTED.fullmatch(text) or _BRACKETED.fullmatch(text))
+
+
+def is_time(unit: str) -> bool:
+    """Whether `unit` is one of `SECONDS`, alone or followed by "since" and a date."""
+    return unit.partition(" since ")[0].strip().casefold() in SECONDS
 
 
 def tidy(unit: str) -> str:
-    """Without brackets; empty if it says that there is no unit."""
+    """`unit` without brackets around it; empty if it says that there is no unit, as ``a.u.`` does."""
     unit = unit.strip()
-    unit = unit[1:-1].strip() if re.fullmatch(r"[\[(].*[\])]", unit) else unit
-    return "" if _NONE.fullmatch(unit) else unit
-
-
-def in_name(name: str) -> str:
-    """The unit in ``X (mV)``, ``X/mV`` or ``x_mV``; but none in ``X (left)``."""
-    match = _IN_NAME.fullmatch(name[:200].strip())
-    unit = (match[1] or match[2]) if match else ""
-    return tidy(unit) if is_unit(unit) or " since " in unit else ""
+    if _BRACKETED.fullmatch(unit):
+        unit = unit[1:-1].strip()
+    return "" if _NO_UNIT.fullmatch(unit) else unit
 
 
 @cache
@@ -56,45 +74,81 @@ def _registry() -> Any:
     return UnitRegistry()
 
 
-def _parse(text: str) -> Any:
+def _pint_unit(text: str) -> Any:
     """Pint's unit, or None. Words may have any letter case, and so may the V and Hz after a prefix."""
+    text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: "^" + power[0].translate(_SUPERSCRIPTS), text)
+    text = re.sub(r" ?([*/]) ?", r"\1", text.replace("**", "^").replace("·", "*"))
+    text = re.sub(r"(?<=[A-Za-z])(?=-\d)", "^", text)  # netCDF writes "rad s-1"
+    text = re.sub(rf"(?i)({_SPELT_PREFIX})[ _]", r"\1", text)
+    if not _PRODUCT.fullmatch(text):
+        return None
     symbol = re.sub(r"(?i)hz$", "Hz", re.sub(r"v$", "V", text))
-    for spelling in (text, symbol, text.lower()) if _PLAIN.fullmatch(text[:40]) and len(text) <= 40 else ():
-        if spelling in _registry():
+    symbol = re.sub(r"^[NU](?=V$)", lambda prefix: prefix[0].lower(), symbol).replace("Ohm", "ohm")
+    for spelling in (text, symbol, text.lower()):
+        with suppress(Exception):  # Pint's parser raises many kinds, from KeyError to AssertionError
             return _registry().Unit(spelling)
     return None
 
 
 @lru_cache(maxsize=256)
 def factor(unit: str, to: str) -> float | None:
-    """What turns numbers in `unit` into numbers in `to`, or None if no factor is known to do that."""
+    """The factor that turns numbers in one unit into numbers in another.
+
+    Parameters
+    ----------
+    unit, to : str
+        Units as a file or a user spells them, such as ``mVrms`` or ``kHz``.
+
+    Returns
+    -------
+    float or None
+        None if no factor does it: if a unit is unknown or of another kind, if the two have different zeros
+        (°C and K), or if one is a peak value and the other an RMS value. Angles and counts are kinds of their
+        own, so rad/s is not converted to Hz.
+
+    Examples
+    --------
+    >>> factor("mV", "volts"), factor("rad/s", "Hz")
+    (0.001, None)
+    """
     if unit == to:
         return 1.0
-    one, other = _MEASURE.fullmatch(unit), _MEASURE.fullmatch(to)
-    if not one or not other or len({match[2].lower() for match in (one, other) if match[2]}) > 1:
+    one, other = _WITH_AMPLITUDE.fullmatch(unit[:100]), _WITH_AMPLITUDE.fullmatch(to[:100])
+    if not one or not other:
         return None
-    if ("rad/" in unit) != ("rad/" in to):  # Pint takes rad/s for Hz
+    if len({match["amplitude"].lower() for match in (one, other) if match["amplitude"]}) > 1:
         return None
+    source, target = _pint_unit(one["unit"]), _pint_unit(other["unit"])
+    if source is None or target is None:
+        return 1.0 if unit.casefold() == to.casefold() else None
     try:
-        source, target = _parse(one[1]), _parse(other[1])
-        if source is None or target is None:
-            return 1.0 if unit.casefold() == to.casefold() else None
+        # To Pint, radians and counts are pure numbers; but it keeps them among a unit's root units.
+        if _registry().get_root_units(source)[1] != _registry().get_root_units(target)[1]:
+            return None
         zero, size = (_registry().Quantity(value, source).m_as(target) for value in (0.0, 1.0))
-    except (TypeError, ValueError, AttributeError, ArithmeticError):  # Pint's errors derive from these
+    except Exception:  # as above
         return None
-    return None if zero else float(f"{size:.14g}")
+    if zero or not 0 < size < float("inf"):
+        return None
+    return float(f"{size:.14g}")  # so that a millivolt is 0.001 V to the last digit
 
 
 def seconds(unit: str) -> float | None:
     """The seconds in a unit of time, which may go on with "since" and a date; None for any other unit."""
     unit = unit.partition(" since ")[0].strip()
-    return SECONDS.get(unit.casefold()) or (factor(unit, "s") if unit else None)
+    if not unit:
+        return None
+    return SECONDS.get(unit.casefold()) or factor(unit, "s")
 
 
 @lru_cache(maxsize=16)
 def epoch(unit: str) -> float | None:
-    """Seconds from 1970 to the date in a unit such as "ms since 2024-01-01"."""
+    """Seconds from 1970 to the date in a unit such as "ms since 2024-01-01"; None if it has no date."""
+    # "UTC+2" is two hours ahead of UTC. dateutil gives it the opposite sign, as POSIX does, but not a bare "+2".
+    text = re.sub(r"(?i)\s*(UTC|GMT)\s*(?=[+-]\d)", " ", unit.partition(" since ")[2][:100])
+    if ":" not in text.partition(" +")[0].partition(" -")[0]:
+        text = re.sub(r" (?=[+-]\d)", " 00:00 ", text)  # an offset is read only after a time of day
     with suppress(ValueError, OverflowError):
-        date = parser.parse(unit.partition(" since ")[2], default=datetime(1970, 1, 1))
+        date = parser.parse(text, default=datetime(1970, 1, 1))
         return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
     return None

@@ -96,7 +96,7 @@ def apply_attributes(column: Column, dtype: np.dtype, groups: Mapping[str, Setti
         column.label, column.named = label, True
     is_axis = labels.role(column.title) in ("time", "maybe-time", "index")
     column.unit = next((own[key] for key in _UNIT_KEYS if own.get(key)), "")
-    if column.named and not column.unit and not units.in_name(column.title):
+    if column.named and not column.unit and not labels.parse(column.title).unit:
         keys = _TIME_UNIT_KEYS if is_axis else _UNIT_KEYS
         shared = (scope[key] for scope in outer for key in keys if scope.get(key))
         column.unit = next((unit for unit in shared if (unit.casefold() in units.SECONDS) == is_axis), "")
