@@ -1,0 +1,333 @@
+"""The spectra of two channels and their cross-spectrum, for a record of any length, in flat memory.
+
+This is Welch's method (IEEE Trans. Audio Electroacoust. 15, 70, 1967) at several sample rates. The first level cuts
+the record into short segments and averages their periodograms. Each further level does the same to a copy that is
+low-passed and four times slower. Every level keeps only the band that it resolves best, so a bin is 1/16 to 1/64 of
+its frequency wide, from half the sample rate down to a few cycles in the whole record.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import fft
+
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib._jit import kernel
+from oscar_lib.chain.stage import Stateful
+
+_SLOWER = 4  # each level's sample rate is this many times below the last one's
+_LOW_PASS = reduce(np.convolve, [np.ones(_SLOWER) / _SLOWER] * 4)  # lets at most 2e-4 of a line's power alias
+_TAPERED = 0.25  # share of a segment under the slopes of Tukey's window. Chosen: a Hann window wastes half the data
+_GROUP = 8  # neighbouring bins that share one measure of a segment's loudness
+_LEAKAGE = 1e-5  # derived from the window: so far below a segment's strongest group, a group holds only its leakage
+_FEWEST_SEGMENTS = 4  # of a level before it is used; with fewer it would leave out much of the record
+_BATCH = 64  # segments transformed together, which fit in the processor's cache
+
+# The rows of a level's sums. Each has one entry for each bin.
+_II, _QQ, _IQ = 0, 1, 2  # the two periodograms, and the real part of the cross-periodogram
+_POWER = 3  # ii + qq. This row and those below are divided, segment by segment, by the mean power of the group
+_ALONG = 4  # ii - qq
+_ACROSS = 5  # 2 iq
+_SQUARED = 6  # along² + across²
+# The entries of a level's totals. They follow the sums of along and across over a segment's whole band.
+_SEGMENTS, _BINS, _TOTAL_ALONG, _TOTAL_ACROSS, _TOTAL_SQUARED = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """A spectrum, with one entry in each array for each frequency bin, from slow to fast.
+
+    Densities are scaled so that white noise of variance v has the density v, and ``2 * density @ width`` is a
+    channel's variance. For a one-sided density per hertz, multiply by ``2 / rate``.
+    """
+
+    frequency: Array  #: cycles a sample
+    width: Array  #: cycles a sample
+    ii: Array  #: density of the first channel
+    qq: Array  #: density of the second channel
+    iq: Array  #: real part of the cross-density
+    count: Array  #: independent periodograms that a bin is worth; a density's relative error is 1 / √count
+    #: (ii - qq + 2j iq) / (ii + qq), with loud segments scaled down so that spikes do not rule it.
+    contrast: NDArray[np.complex128]
+    #: Variance of either part of `contrast`, if the channels are alike. Infinite where a bin holds only leakage.
+    variance: Array
+    #: By what factor the variance of a whole level's mean contrast exceeds that, as spikes move all its bins together.
+    dispersion: Array
+    level: NDArray[np.int64]  #: which level a bin comes from
+
+    def select(self, chosen: NDArray[np.bool_]) -> "Bins":
+        """Only the bins for which `chosen` is true."""
+        return Bins(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+@cache
+def _window(size: int) -> Array:
+    """Tukey's window, scaled so that white noise of variance 1 has a mean periodogram of 1."""
+    place = (np.arange(size) + 0.5) / size
+    from_the_end = np.minimum(place, 1 - place) / (_TAPERED / 2)
+    window = np.sin(np.pi / 2 * from_the_end.clip(max=1)) ** 2
+    return window / np.linalg.norm(window)
+
+
+@kernel(fastmath={"reassoc", "contract"})  # the order of a sum over one segment is then still fixed
+def _taper(i: Array, q: Array, window: Array, tapered: NDArray[np.complex64], scales: Array) -> None:
+    """Write each segment as i + jq, less its mean and slope and under the window, divided by its scale."""
+    size = window.size
+    middle = (size - 1) / 2
+    for segment in range(scales.size):
+        x = i[segment * size : (segment + 1) * size]
+        y = q[segment * size : (segment + 1) * size]
+        sum_x = sum_y = moment_x = moment_y = spread = 0.0
+        for k in range(size):
+            a = x[k] - x[0]
+            b = y[k] - y[0]
+            sum_x += a
+            sum_y += b
+            moment_x += a * (k - middle)
+            moment_y += b * (k - middle)
+            spread += abs(a) + abs(b)
+        mean_x = x[0] + sum_x / size
+        mean_y = y[0] + sum_y / size
+        slope_x = moment_x * 12 / (size**3 - size)
+        slope_y = moment_y * 12 / (size**3 - size)
+        scales[segment] = spread
+        factor = 1 / spread if spread > 1e-300 else 0.0  # single precision then serves any unit
+        for k in range(size):
+            a = x[k] - mean_x - slope_x * (k - middle)
+            b = y[k] - mean_y - slope_y * (k - middle)
+            tapered[segment, k] = complex(a * window[k] * factor, b * window[k] * factor)
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _accumulate(transforms: NDArray[np.complex64], scales: Array, sums: Array, totals: Array) -> None:
+    """Add the periodograms of each segment to a level's `sums` and `totals`."""
+    size = transforms.shape[1]
+    bins = sums.shape[1]
+    ii, qq, iq, weight = np.empty(bins), np.empty(bins), np.empty(bins), np.empty(bins)
+    loudness = np.empty(bins // _GROUP)
+    for segment in range(scales.size):
+        # The transforms of i and q are the even and the odd part of that of i + jq.
+        for k in range(bins):
+            up = transforms[segment, k + 1]
+            down = transforms[segment, size - 1 - k]
+            i_real, i_imag = (up.real + down.real) / 2, (up.imag - down.imag) / 2
+            q_real, q_imag = (up.imag + down.imag) / 2, (down.real - up.real) / 2
+            ii[k] = i_real * i_real + i_imag * i_imag
+            qq[k] = q_real * q_real + q_imag * q_imag
+            iq[k] = i_real * q_real + i_imag * q_imag
+        loudest = 0.0
+        for group in range(loudness.size):
+            power = 0.0
+            for k in range(group * _GROUP, (group + 1) * _GROUP):
+                power += ii[k] + qq[k]
+            loudness[group] = power / _GROUP
+            loudest = max(loudest, loudness[group])
+        for group in range(loudness.size):
+            is_sound = loudness[group] > _LEAKAGE * loudest
+            for k in range(group * _GROUP, (group + 1) * _GROUP):
+                weight[k] = 1 / loudness[group] if is_sound else 0.0
+        scale = scales[segment] ** 2
+        sound_bins = total_along = total_across = 0.0
+        for k in range(bins):
+            along = (ii[k] - qq[k]) * weight[k]
+            across = 2 * iq[k] * weight[k]
+            sums[_II, k] += ii[k] * scale
+            sums[_QQ, k] += qq[k] * scale
+            sums[_IQ, k] += iq[k] * scale
+            sums[_POWER, k] += (ii[k] + qq[k]) * weight[k]
+            sums[_ALONG, k] += along
+            sums[_ACROSS, k] += across
+            sums[_SQUARED, k] += along * along + across * across
+            sound_bins += weight[k] > 0
+            total_along += along
+            total_across += across
+        totals[_SEGMENTS] += 1
+        totals[_BINS] += sound_bins
+        totals[_TOTAL_ALONG] += total_along
+        totals[_TOTAL_ACROSS] += total_across
+        totals[_TOTAL_SQUARED] += total_along**2 + total_across**2
+
+
+@kernel()
+def _decimate(x: Array, slower: Array) -> None:
+    """Low-pass and keep one sample in `_SLOWER`. `x` begins with the samples that the filter remembers."""
+    for k in range(slower.size):
+        total = 0.0
+        for tap in range(_LOW_PASS.size):
+            total += _LOW_PASS[tap] * x[_SLOWER * k + tap]
+        slower[k] = total
+
+
+class _Level(Stateful):
+    """Welch's sums at one sample rate."""
+
+    carried = ("held", "remembered", "sums", "totals")
+
+    def __init__(self, segment: int, depth: int) -> None:
+        self._segment = segment
+        self._depth = depth
+        self.sums = np.zeros((7, segment // 4 if depth else segment // 2))  # a level's top octave would hold aliases
+        self.totals = np.zeros(5)
+        self.gap()
+
+    def gap(self) -> None:
+        self.held = np.empty((2, 0))  # the unfinished segment
+        self.remembered = np.empty((2, 0))  # the low-pass filter's last inputs
+
+    def update(self, i: Array, q: Array) -> Array:
+        """Take samples, and return those of the next level, shape (2, n)."""
+        made = [np.empty((2, 0))]
+        start = 0
+        while self.held.shape[1] + i.size - start >= self._segment:
+            segments = min((self.held.shape[1] + i.size - start) // self._segment, _BATCH)
+            end = start + segments * self._segment - self.held.shape[1]
+            made.append(self._add_segments(i[start:end], q[start:end], segments))
+            start = end
+        self.held = np.concatenate([self.held, [i[start:], q[start:]]], axis=1)
+        return np.concatenate(made, axis=1)
+
+    def _add_segments(self, i: Array, q: Array, segments: int) -> Array:
+        """Take samples that complete the unfinished segment and any further ones."""
+        memory = _LOW_PASS.size - _SLOWER
+        pairs = np.empty((2, memory + segments * self._segment))
+        pairs[:, memory : -i.size] = self.held
+        pairs[0, -i.size :] = i
+        pairs[1, -i.size :] = q
+        pairs[:, :memory] = self.remembered if self.remembered.size else pairs[:, memory, None]
+        self.held = np.empty((2, 0))
+        self.remembered = pairs[:, -memory:].copy()
+
+        tapered = np.empty((segments, self._segment), np.complex64)
+        scales = np.empty(segments)
+        _taper(pairs[0, memory:], pairs[1, memory:], _window(self._segment), tapered, scales)
+        _accumulate(fft(tapered, overwrite_x=True), scales, self.sums, self.totals)
+
+        slower = np.empty((2, segments * self._segment // _SLOWER))
+        _decimate(pairs[0], slower[0])
+        _decimate(pairs[1], slower[1])
+        return slower
+
+    def bins(self, is_slowest: bool) -> Bins:
+        """Those that no slower level resolves better."""
+        number = np.arange(1, self.sums.shape[1] + 1)
+        step = _SLOWER**self._depth
+        width = np.full(number.size, 1 / (self._segment * step))
+        frequency = number * width
+        width[frequency == 0.5] /= 2
+        gain = np.ones(number.size)  # of the low-pass filters so far, in power
+        for earlier in range(self._depth):
+            response = np.exp(2j * np.pi * np.outer(frequency * _SLOWER**earlier, np.arange(_LOW_PASS.size)))
+            gain *= np.abs(response @ _LOW_PASS) ** 2 / _SLOWER
+        segments = self.totals[_SEGMENTS]
+        ii, qq, iq = self.sums[[_II, _QQ, _IQ]] / (segments * gain)
+        count = np.full(number.size, segments / self._overlap)
+        contrast, variance = self._contrast()
+        same = np.ones(number.size, int)
+        found = Bins(
+            frequency, width, ii, qq, iq, count, contrast, variance, self._dispersion() * same, self._depth * same
+        )
+        # The first bin has lost part of its power with the segment's mean and slope.
+        return found.select(number > (1 if is_slowest else self._segment // (4 * _SLOWER)))
+
+    @property
+    def _overlap(self) -> float:
+        """The factor by which the window's correlation of neighbouring bins raises the variance of their sum."""
+        return float(self._segment * np.sum(_window(self._segment) ** 4))
+
+    def _contrast(self) -> tuple[NDArray[np.complex128], Array]:
+        """Each bin's contrast, and its variance."""
+        power = self.sums[_POWER]
+        difference = self.sums[_ALONG] + 1j * self.sums[_ACROSS]
+        sound = np.repeat(power.reshape(-1, _GROUP).mean(axis=1), _GROUP)  # segments in which a bin was no leakage
+        usable = (sound > 0.9 * self.totals[_SEGMENTS] * self._lively_share) & (power > 0)
+        power = np.where(usable, power, 1.0)
+        sound = np.where(usable, sound, 1.0)
+        gaussian = 1 / (2 * sound + 1)  # exact: the contrast of n periodograms of Gaussian noise is Beta(n, n)
+        # A steady line scatters far less than noise of its power. So where the scatter seen is under half the
+        # Gaussian one, it counts. Four imagined segments of noise keep chance from doing that.
+        seen = (self.sums[_SQUARED] - np.abs(difference) ** 2 / sound) / (2 * power**2)
+        scatter = (seen * sound + 4 * gaussian) / (sound + 3)
+        variance = self._overlap * np.minimum(gaussian, 2 * scatter)
+        return np.where(usable, difference / power, 0), np.where(usable, variance, math.inf)
+
+    @property
+    def _lively_share(self) -> float:
+        """The share of segments that were not constant."""
+        return float(self.sums[_POWER].reshape(-1, _GROUP).mean(axis=1).max() / self.totals[_SEGMENTS])
+
+    def _dispersion(self) -> float:
+        segments, bins, along, across, squared = self.totals
+        if segments < 2 or not bins:
+            return 1.0
+        seen = (squared - (along**2 + across**2) / segments) / 2 * segments / (segments - 1)
+        seen *= 1 + 5 / segments  # derived: Student's t widens a score of 3 by about this much, in variance
+        return max(seen / (self._overlap * bins / 2), 1.0)
+
+
+class Spectrum:
+    """The running spectrum of two channels. It does not depend on how the record is cut into chunks.
+
+    Parameters
+    ----------
+    segment
+        Samples in the shortest segment, a multiple of 32. Stretches between gaps that are shorter count for nothing.
+
+    Examples
+    --------
+    >>> i, q = np.random.default_rng(0).standard_normal((2, 100_000))
+    >>> spectrum = Spectrum()
+    >>> spectrum.update(3 * i, q)
+    >>> bins = spectrum.bins()
+    >>> print(f"{2 * bins.ii @ bins.width:.0f} {2 * bins.qq @ bins.width:.0f}")
+    9 1
+    """
+
+    def __init__(self, segment: int = 256) -> None:
+        self.segment = check.count("segment", segment, least=32)
+        if self.segment % 32:
+            raise ValueError(f"segment must be a multiple of 32, got {segment}")
+        self._levels: list[_Level] = []
+
+    def update(self, i: Array, q: Array) -> None:
+        """Take the next finite samples of both channels. For a single channel, let `q` be zeros."""
+        depth = 0
+        while i.size:
+            if depth == len(self._levels):
+                self._levels.append(_Level(self.segment, depth))
+            i, q = self._levels[depth].update(i, q)
+            depth += 1
+
+    def gap(self) -> None:
+        """Mark a break in the record. No segment spans it, so the offsets may jump."""
+        for level in self._levels:
+            level.gap()
+
+    def bins(self) -> Bins:
+        """The spectrum so far. It has no bins before the first whole segment."""
+        if not self._levels or not self._levels[0].totals[_SEGMENTS]:
+            return Bins(*np.empty((len(fields(Bins)), 0)))
+        levels = self._levels[:1]
+        for level in self._levels[1:]:
+            # Gaps can leave a slower level with a small part of what the faster one has seen.
+            seen = level.totals[_SEGMENTS]
+            if seen < max(_FEWEST_SEGMENTS, levels[-1].totals[_SEGMENTS] / (2 * _SLOWER)):
+                break
+            levels.append(level)
+        parts = [level.bins(is_slowest=level is levels[-1]) for level in reversed(levels)]
+        return Bins(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Bins)))
+
+    def state(self) -> dict[str, Any]:
+        """All that the spectrum remembers, as plain JSON values."""
+        return {"segment": self.segment, "levels": [level.state() for level in self._levels]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from what `state` gave."""
+        self.segment = state["segment"]
+        self._levels = [_Level(self.segment, depth) for depth in range(len(state["levels"]))]
+        for level, stored in zip(self._levels, state["levels"], strict=True):
+            level.restore(stored)
