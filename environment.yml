@@ -8,7 +8,7 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11
-  - ipywidgets=8.1
+  - jupyterlab=4.7
   - matplotlib=3.11
   - nbval=0.11
   - numpy=2.4
@@ -20,7 +20,7 @@ dependencies:
       - distributed==2026.11.0
       - filelock==4.6.2
       - h5py==3.16.0
-      - jupyterlab==4.7.0
+      - ipywidgets==8.1.9
       - mypy==2.5.0
       - nptdms==1.14.0
       - numba==0.68.1

@@ -29,7 +29,7 @@ def direct_dependencies():
 def test_conda_gives_the_compendium_and_pip_gives_the_rest():
     _python, *from_conda, _pip, nested = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     *from_pip, project = nested["pip"]
-    compendium = {"ipywidgets", "matplotlib", "nbval", "numpy", "papermill", "scipy", "sympy"}
+    compendium = {"jupyterlab", "matplotlib", "nbval", "numpy", "papermill", "scipy", "sympy"}
     series = {name: ".".join(pinned_version(name).split(".")[:2]) for name in compendium}
     assert set(from_conda) == {f"{name}={series[name]}" for name in compendium}
     assert set(from_pip) == {f"{name}=={pinned_version(name)}" for name in direct_dependencies() - compendium}
