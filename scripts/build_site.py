@@ -12,6 +12,7 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import jinja2
 
@@ -21,6 +22,7 @@ import oscar_tool
 from oscar_lib.stats.base import Statistic
 
 ROOT = Path(__file__).resolve().parent.parent
+PACKAGES = (oscar_lib, oscar_methods, oscar_tool)
 LONG_CELL = 8  # lines of code above which a cell starts folded
 
 
@@ -31,6 +33,7 @@ def rows(root: Path, name: str, **where: object) -> list[dict[str, str]]:
 
 
 def values(root: Path, name: str, column: str, **where: object) -> list[float]:
+    """One column of the rows that match, as numbers. There must be at least one."""
     if not (found := rows(root, name, **where)):
         raise ValueError(f"figures/{name}.csv has no row with {where}")
     return [float(row[column]) for row in found]
@@ -52,23 +55,29 @@ def returned_by(objects: list[object]) -> list[type]:
     return [kind for kind in kinds if inspect.isclass(kind) and kind.__module__.startswith("oscar_")]
 
 
-def api() -> dict[str, list[str]]:
-    """The names to document, by kind."""
-    public = {
-        f"{package.__name__}.{name}": getattr(package, name)
-        for package in (oscar_lib, oscar_methods, oscar_tool)
-        for name in dir(package)
-        if not name.startswith("_")
-    }
-    results = [kind for kind in returned_by([*public.values()]) if kind not in (*public.values(), Statistic)]
-    return {
-        "classes": [name for name, item in public.items() if inspect.isclass(item)],
-        "functions": [name for name, item in public.items() if not inspect.isclass(item)],
-        "results": [f"{kind.__module__}.{kind.__name__}" for kind in results],
-    }
+def top_level(package: ModuleType) -> dict[str, object]:
+    """A package's public names, by their full address."""
+    return {f"{package.__name__}.{name}": getattr(package, name) for name in dir(package) if not name.startswith("_")}
+
+
+def api() -> dict[str, dict[str, object]]:
+    """For each package, the first line of its docstring and the names to document, by kind."""
+    public = [item for package in PACKAGES for item in top_level(package).values()]
+    results = [f"{kind.__module__}.{kind.__name__}" for kind in returned_by(public) if kind not in (*public, Statistic)]
+    sections: dict[str, dict[str, object]] = {}
+    for package in PACKAGES:
+        names = top_level(package)
+        sections[package.__name__] = {
+            "summary": str(package.__doc__).splitlines()[0],
+            "classes": [name for name, item in names.items() if inspect.isclass(item)],
+            "functions": [name for name, item in names.items() if not inspect.isclass(item)],
+            "results": [name for name in results if name.startswith(f"{package.__name__}.")],
+        }
+    return sections
 
 
 def fold_long_cells(path: Path) -> None:
+    """Tag a notebook's long code cells so that the site shows them folded."""
     notebook = json.loads(path.read_text(encoding="utf-8"))
     for cell in notebook["cells"]:
         tags = cell["metadata"].setdefault("tags", [])

@@ -1,6 +1,7 @@
 """The website's sources. Building it needs Sphinx, and is left to 'make site'."""
 
 import json
+import re
 import runpy
 import shutil
 
@@ -29,6 +30,9 @@ def test_new_pages_names_and_numbers_need_no_editing(root, tmp_path, monkeypatch
     assert "\ndocs/zebra.md\n" in front and "9.87" in front
     for entry in ("class:: oscar_lib.Pairwise", "function:: oscar_methods.plan", "class:: oscar_lib.sprt.Stream"):
         assert entry in api
+    _, paper, methods, tool = re.split(r"^``oscar_\w+``\n-+$", api, flags=re.M)
+    for package, section in (("oscar_lib", paper), ("oscar_methods", methods), ("oscar_tool", tool)):
+        assert set(re.findall(r"^\.\. auto\w+:: (\w+)", section, re.M)) == {package}
 
 
 def test_long_cells_are_folded_in_the_copy_only(root, tmp_path):
