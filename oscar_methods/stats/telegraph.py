@@ -1,6 +1,28 @@
-"""The exact likelihood ratio of a two-state spin, by a forward filter.
+"""The exact likelihood ratio of a two-state spin in white noise.
 
-Ting, Hero, Rugar, Yip and Fessler studied this likelihood for MRFM detection at a fixed sample size.
+The spin is a hidden Markov chain, the random telegraph of the paper's section 2.1.1. The paper itself tests only the
+energy of the samples. Ting, Hero, Rugar, Yip and Fessler studied the full likelihood for MRFM detection at a fixed
+sample size (docs/references.md).
+
+The likelihood ratio follows from the forward recursion of a hidden Markov model. Keep one number for each state of the
+spin, starting from 1/2. At each sample x, measured in standard deviations of the noise, multiply the number for the
+state s = ±1 by that sample's likelihood ratio, exp(s √snr x - snr/2), and then let the spin flip. The sum of the two
+numbers is the likelihood ratio of all the samples so far:
+
+>>> snr, flip_prob, samples = 0.5, 0.04, [0.9, 1.3, -0.2]
+>>> spin = np.array([1, -1])
+>>> joint = np.array([0.5, 0.5])
+>>> for x in samples:
+...     joint = joint * np.exp(spin * np.sqrt(snr) * x - snr / 2)
+...     joint = (1 - flip_prob) * joint + flip_prob * joint[::-1]
+...     print(f"{np.log(joint.sum()):.4f}")
+-0.0599
+0.3826
+0.0184
+>>> Telegraph(snr, flip_prob).llr(samples).round(4)
+array([-0.0599,  0.3826,  0.0184])
+
+`telegraph_kernels.py` holds the same recursion, compiled and arranged for speed.
 """
 
 import math
@@ -16,27 +38,46 @@ from oscar_lib.stats.base import Advance, Data, Progress, Statistic, Walk, desig
 from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 
-from . import telegraph_kernels as forward
+from . import telegraph_kernels as kernels
 from .filtered import Filtered
 
-
-def _in_phase_and_quadrature(data: Data) -> tuple[Array, Array]:
-    return data[0], data[1] if len(data) == 2 else data[0][:0]
-
-
-def _advance_team(
-    models: Array, log_weights: Array, state: Array, data: Data, log_b: float, log_a: float, trace: Array
-) -> Progress:
-    team = state[: len(models)], state[len(models) :].reshape(-1, 3), models, log_weights
-    return forward.advance_team(*_in_phase_and_quadrature(data), team, log_b, log_a, trace)
+# Allowances for the error of the Brownian approximation, which decide when `performance` simulates instead.
+# Both are chosen margins, not derived bounds.
+_SLACK_IN_MEMORIES = 20  # on a mean length, in units of the samples over which the steps are correlated
+_DOUBT_PER_SNR = 2  # on the drift, as a share of itself
 
 
 @dataclass(frozen=True)
 class Telegraph(Statistic):
-    """A spin at ±√(snr · noise_var), equally likely at first, that flips with `flip_prob` per sample.
+    """The exact likelihood ratio of a spin that flips between two levels, in white Gaussian noise.
 
-    With ``noise_var=None`` it takes both channels and looks only at the angle of each (i, q) pair.
-    The law of that angle does not depend on the noise level, so the ratio is still exact.
+    The spin adds ±√(snr · noise_var) to the in-phase channel, and both signs are equally likely at first.
+
+    Parameters
+    ----------
+    snr
+        The spin's power over the variance of the noise, in one sample. This is a linear ratio, not decibels.
+    flip_prob
+        The probability that the spin flips between one sample and the next, the same in both directions.
+    noise_var
+        The variance of the noise, in the squared unit of the samples. Give None if it is unknown. The statistic then
+        takes both channels, and looks only at the angle of each (in-phase, quadrature) pair.
+
+    Notes
+    -----
+    The distribution of a pair's angle θ does not depend on the noise level, so the likelihood ratio is exact in both
+    cases. With angles, the factor exp(s √snr x) of the forward recursion becomes g(s √snr cos θ), where
+    g(w) = 1 + √(2π) w exp(w²/2) Φ(w) (docs/method.md). The test then takes about (4/π)² = 1.6 times as long.
+
+    Examples
+    --------
+    >>> from oscar_lib import SPRT
+    >>> from oscar_lib.models import Baseband
+    >>> i, q = Baseband(snr=0.1, flip_prob=0.04, rng=1).draw(5000, 2)
+    >>> print(SPRT(Telegraph(snr=0.1, flip_prob=0.04)).run(i))
+    H1 (spin) after 122 samples, log-likelihood ratio 3.975
+    >>> print(SPRT(Telegraph(snr=0.1, flip_prob=0.04, noise_var=None)).run(i, q))
+    H1 (spin) after 139 samples, log-likelihood ratio 4.021
     """
 
     snr: float
@@ -58,48 +99,81 @@ class Telegraph(Statistic):
         return "telegraph", self.flip_prob
 
     def initial_state(self) -> Array:
-        return np.array([0.5, 0.5, 0.0])
+        """Both states of the spin are equally likely. `telegraph_kernels` describes the entries."""
+        state = np.zeros(kernels.STATE_SIZE)
+        state[kernels.PLUS] = 0.5
+        state[kernels.MINUS] = 0.5
+        return state
 
     @cached_property
     def _model(self) -> Array:
-        return np.array([math.sqrt(self.snr) / math.sqrt(self.noise_var or 1.0), self.snr, self.flip_prob])
+        """The kernels' GAIN, SNR and FLIP_PROB."""
+        gain = math.sqrt(self.snr) / math.sqrt(self.noise_var or 1.0)
+        return np.array([gain, self.snr, self.flip_prob])
 
     def advance(self, state: Array, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
-        return forward.advance(*_in_phase_and_quadrature(data), state, self._model, log_b, log_a, trace)
+        """Run the forward recursion; see `Statistic.advance`."""
+        return kernels.advance(*kernels.in_phase_and_quadrature(data), state, self._model, log_b, log_a, trace)
 
     def teamed_with(self, members: Sequence[Statistic], log_weights: Array) -> Advance | None:
+        """One kernel for a whole `Bank`, if all its members are telegraphs; see `Statistic.teamed_with`."""
+        from .bank import advance_telegraphs  # not at the top, because bank.py imports this file
+
         models = [member._model for member in members if type(member) is Telegraph]
-        return partial(_advance_team, np.array(models), log_weights) if len(models) == len(members) else None
+        if len(models) < len(members):
+            return None
+        return partial(advance_telegraphs, np.array(models), log_weights)
 
     @property
     def _memory(self) -> float:
-        """Σ r^(2|k|) over lags k ≠ 0, for the spin's correlation r = 1 - 2 flip_prob."""
+        """The sum of the spin's squared correlations, r^(2|k|) with r = 1 - 2 flip_prob, over all lags k ≠ 0."""
         return (1 - 2 * self.flip_prob) ** 2 / max(2 * self.flip_prob * (1 - self.flip_prob), 1e-30)
 
     def drifts(self) -> tuple[float, float]:
-        """Approximate: the continuous-time filter, set to the exact limit at low SNR."""
+        """The mean change of the log-likelihood ratio in one sample, under H0 and under H1.
+
+        This is approximate. It is the result for the filter in continuous time, with its one parameter set so that
+        the limit of low SNR is exact.
+        """
         return self._drifts
 
     @cached_property
     def _drifts(self) -> tuple[float, float]:
-        # An angle keeps π/4 of a sample's information on the sign, and a quarter of that on the power.
-        snr, lag_zero = (self.snr, 1.0) if self.noise_var else (self.snr * math.pi / 4, 4 / math.pi**2)
+        if self.noise_var:
+            snr = self.snr
+            lag_zero = 1.0
+        else:
+            # An angle keeps π/4 of a sample's information on the spin's sign, and a quarter of that on its power.
+            snr = self.snr * math.pi / 4
+            lag_zero = 4 / math.pi**2
+        # The drift is ±snr/2 · E m², where m = tanh u is the filter's estimate of the spin. In the steady state u has
+        # a density proportional to exp(-stiffness · sinh² u) without a spin, and to cosh² u times that with one.
         stiffness = 1 / (snr * (lag_zero + self._memory))
-        # The gain is ±snr/2 · E m², where m = tanh u is the filter's estimate of the spin.
+        # The midpoint rule, on 400 intervals that end where the density has fallen to exp(-40).
         u = np.linspace(0, math.asinh(math.sqrt(40 / stiffness)), 801)[1::2]
-        noise_only = np.exp(-stiffness * np.sinh(u) ** 2)
-        down, up = (np.average(np.tanh(u) ** 2, weights=w) for w in (noise_only, noise_only * np.cosh(u) ** 2))
-        return -snr / 2 * float(down), snr / 2 * float(up)
+        density_h0 = np.exp(-stiffness * np.sinh(u) ** 2)
+        density_h1 = density_h0 * np.cosh(u) ** 2
+        mean_square_h0 = float(np.average(np.tanh(u) ** 2, weights=density_h0))
+        mean_square_h1 = float(np.average(np.tanh(u) ** 2, weights=density_h1))
+        return -snr / 2 * mean_square_h0, snr / 2 * mean_square_h1
 
     def walk(self, true_snr: float) -> Walk:
+        """The log-likelihood ratio as a random walk; see `Statistic.walk`.
+
+        Its accuracy is stated only under the two hypotheses. There the steps are correlated over the spin's memory,
+        and the relative error of the drift is of the order of the SNR.
+        """
         walk = super().walk(true_snr)
         if true_snr not in (0, self.snr):
             return walk
-        # The steps are correlated over the spin's memory, and the drift is off by O(snr) of itself.
-        return replace(walk, slack=20 * (1 + self._memory), doubt=2 * self.snr)
+        return replace(walk, slack=_SLACK_IN_MEMORIES * (1 + self._memory), doubt=_DOUBT_PER_SNR * self.snr)
 
     def fixed_size(self, pfa: float, pmiss: float) -> int:
-        """That of the paper's fixed-size test, with or without a matched filter, in unfiltered samples."""
-        plain = (Energy(self.snr) if self.noise_var else Fisher(self.snr)).fixed_size(pfa, pmiss)
-        flip_prob = min(max(self.flip_prob, 1e-12), 0.5)
-        return min(plain, Filtered(self.snr, flip_prob, self.noise_var).fixed_size(pfa, pmiss))
+        """The length of the paper's fixed-size test (section 2.4.4), in unfiltered samples.
+
+        That test is taken with or without a matched low-pass filter, whichever is shorter.
+        """
+        unfiltered = Energy(self.snr) if self.noise_var else Fisher(self.snr)
+        flip_prob = min(max(self.flip_prob, 1e-12), 0.5)  # the range for which there is a matched low-pass filter
+        filtered = Filtered(self.snr, flip_prob, self.noise_var)
+        return min(unfiltered.fixed_size(pfa, pmiss), filtered.fixed_size(pfa, pmiss))
