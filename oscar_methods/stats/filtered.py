@@ -1,4 +1,19 @@
-"""The paper's whole detector as one statistic on unfiltered samples."""
+"""The paper's whole detector, as one statistic of the unfiltered samples.
+
+The paper passes the samples through a first-order low-pass filter, keeps one output in 2π / ωc (section 2.1.1), and
+tests the energy of those that it keeps (sections 2.4.2 and 2.4.3). `Filtered` is just that chain:
+
+>>> x = np.random.default_rng(1).standard_normal(1000)
+>>> statistic = Filtered(snr=0.1, flip_prob=0.04)
+>>> filtered = lowpass.LowPass(statistic.cutoff).update(x)
+>>> kept = lowpass.Subsampler(statistic.step).update(filtered)
+>>> print(f"{statistic.inner.llr(kept)[-1]:.4f}  {statistic.llr(x)[-1]:.4f}")
+-1.1072  -1.1072
+
+It can also keep more outputs than the paper does. They are then correlated, which leaves the mean of their energy as it
+is and multiplies its variance by Σρ², the sum of their squared correlations over all lags. Dividing the log-likelihood
+ratio by Σρ² makes Wald's thresholds apply again (docs/method.md).
+"""
 
 import math
 from collections.abc import Callable
@@ -16,28 +31,49 @@ from oscar_lib.stats.base import Data, Progress, Statistic, Walk, design_snr, se
 from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 
+# The entries of the state. Stored runs hold them in this order.
+_SINCE_KEPT = 0  # samples since the last one that was kept; negative while the filter settles after a gap
+_LLR = 1  # the log-likelihood ratio at the last kept sample
+_FILTERS = (slice(2, 4), slice(4, 6))  # the filter's last output and input, for the in-phase and quadrature channels
+_INNER = slice(6, None)  # the state of the statistic on the kept samples
 
-@kernel()
-def _hold(level: float, levels: Array, redundancy: float, first: int, step: int, trace: Array) -> None:
-    """Fill `trace` with the ratio at the latest kept sample; it is `level` until the first."""
-    taken = 0
-    for k in range(trace.size):
-        if k == first + taken * step:
-            level, taken = levels[taken] / redundancy, taken + 1
-        trace[k] = level
+# Down to this false-alarm rate the overshoot makes up for the skew of correlated energies. It is not derived, but
+# is the rate at which notebook 09 checks the test by simulation.
+_SKEW_MATTERS_BELOW = 0.02
 
 
 @dataclass(frozen=True)
 class Filtered(Statistic):
-    """Low-pass, subsample, then `Energy`, or `Fisher` if `noise_var` is None.
+    """A low-pass filter and a subsampler, followed by `Energy`, or by `Fisher` if the noise level is unknown.
 
-    `snr`, `noise_var` and the sample count all refer to the samples before the filter. `cutoff`, in
-    radians per sample, is matched to `flip_prob` by default. Like the paper, this takes the kept
-    samples to be Gaussian, so its error rates are approximate.
+    Like the paper, this takes the kept samples to be Gaussian, so its error rates are approximate. `snr`, `noise_var`
+    and every count of samples refer to the samples before the filter.
 
-    By default it keeps one sample in 2π / `cutoff` and takes them to be independent, as the paper
-    does. `keep_every` sets another spacing, and the ratio is then divided by `redundancy` to allow
-    for their correlation. ``keep_every=1`` keeps them all, and is the fastest.
+    Parameters
+    ----------
+    snr
+        The spin's power over the variance of the noise, in one unfiltered sample. This is a linear ratio.
+    flip_prob
+        The probability that the spin flips between one unfiltered sample and the next.
+    noise_var
+        The variance of the unfiltered noise, in the squared unit of the samples. Give None if it is unknown; the
+        statistic then takes both channels.
+    cutoff
+        The filter's cut-off ωc, in radians per sample. By default it is matched to `flip_prob`.
+    keep_every
+        Keep one filtered sample in this many, and allow for their correlation. ``keep_every=1`` keeps them all, and
+        gives the shortest test. By default one in 2π / `cutoff` is kept and they are taken to be independent, as in
+        the paper.
+
+    Examples
+    --------
+    At -20 dB, the paper's subsampler makes a fixed-size test more than five times as long:
+
+    >>> papers = Filtered(snr=0.01, flip_prob=0.04)
+    >>> papers.step, papers.fixed_size(pfa=0.02, pmiss=0.02)
+    (75, 182550)
+    >>> Filtered(snr=0.01, flip_prob=0.04, keep_every=1).fixed_size(pfa=0.02, pmiss=0.02)
+    32935
     """
 
     snr: float
@@ -52,43 +88,49 @@ class Filtered(Statistic):
             settle(self, noise_var=check.positive("noise_var", self.noise_var))
         if self.cutoff is None:
             settle(self, cutoff=lowpass.matched_cutoff(self.flip_prob))
-        lowpass.pole(self._cutoff)
+        lowpass.pole(self._cutoff)  # refuses a cut-off that is out of range
         if self.keep_every is not None:
             settle(self, keep_every=check.count("keep_every", self.keep_every))
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in asdict(self).items() if value or name != "keep_every")
-        return f"Filtered({', '.join(shown)})"
+        arguments = asdict(self)
+        if self.keep_every is None:
+            del arguments["keep_every"]
+        return "Filtered({})".format(", ".join(f"{name}={value!r}" for name, value in arguments.items()))
+
+    # The filter and the subsampler
 
     @property
     def _cutoff(self) -> float:
+        """`cutoff`, which is never None once the statistic is made."""
         assert self.cutoff is not None
         return self.cutoff
 
     @cached_property
     def _pole(self) -> float:
+        """The filter's coefficient α."""
         return lowpass.pole(self._cutoff)
 
     @cached_property
     def step(self) -> int:
-        """Unfiltered samples per kept sample."""
+        """Unfiltered samples for each one that is kept."""
         return self.keep_every or lowpass.subsampling(self._cutoff)
 
     @cached_property
     def redundancy(self) -> float:
-        """Kept samples of noise that are worth one independent sample; 1 in the paper's detector."""
+        """Σρ²: how many kept samples of noise are worth one independent sample. It is 1 in the paper's detector."""
         return self._redundancy_at(0.0)
 
     def _redundancy_at(self, true_snr: float) -> float:
+        """The same with a spin of this SNR, as a mean over the channels. The spin is in the in-phase one only."""
         if self.keep_every is None:
             return 1.0
-        # A spin changes that of the in-phase channel only.
-        channels = (true_snr, 0.0)[: self.channels]
-        return sum(lowpass.redundancy(self._cutoff, self.step, snr, self.flip_prob) for snr in channels) / self.channels
+        snrs = (true_snr, 0.0)[: self.channels]
+        return sum(lowpass.redundancy(self._cutoff, self.step, snr, self.flip_prob) for snr in snrs) / self.channels
 
     @cached_property
     def inner(self) -> Statistic:
-        """The statistic on the kept samples, with their SNR and noise level."""
+        """The statistic on the kept samples, with their SNR and their noise variance."""
         snr = self.snr * lowpass.snr_gain(self._cutoff, self.flip_prob)
         if self.noise_var is None:
             return Fisher(snr)
@@ -106,38 +148,53 @@ class Filtered(Statistic):
     def is_exact(self) -> bool:
         return False
 
+    # The test
+
     @property
     def overstatement(self) -> float:
-        """`redundancy` allows for the variance of correlated energies, and this for one channel's skew."""
-        return 1 + min(self.inner.snr / 3, 1) if self.keep_every and self.noise_var else 1.0
+        """The factor by which an upper threshold must rise to allow for the skew of correlated energies.
+
+        `redundancy` allows only for their variance. The skew cancels between two channels, and the paper's kept
+        samples are taken to be independent, so the factor is 1 in both of those cases. The formula is a simple
+        upper bound, not an exact result: the tests check it against the eigenvalues of the samples' correlation.
+        """
+        if self.keep_every is None or self.noise_var is None:
+            return 1.0
+        return 1 + min(self.inner.snr / 3, 1)
 
     def thresholds(self, pfa: float, pmiss: float) -> tuple[float, float]:
-        """Wald's, with log A raised for the skew. Down to a `pfa` of 0.02, the overshoot makes up for that."""
+        """Wald's (log B, log A), with log A raised for the skew if `pfa` is small; see `overstatement`."""
         log_b, log_a = super().thresholds(pfa, pmiss)
-        return log_b, log_a + (self.overstatement - 1) * max(math.log(0.02 / pfa), 0)
+        return log_b, log_a + (self.overstatement - 1) * max(math.log(_SKEW_MATTERS_BELOW / pfa), 0)
 
     def initial_state(self) -> Array:
-        """Samples since the last kept one, the ratio, two filter memories, then the inner state."""
-        return np.concatenate([np.zeros(6), self.inner.initial_state()])
+        """The filter starts from rest. The entries are named at the top of this file."""
+        return np.concatenate([np.zeros(_INNER.start), self.inner.initial_state()])
 
     def advance(self, state: Array, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
-        step, alpha, used, stop = self.step, self._pole, data[0].size, False
-        first = step - 1 - int(state[0])
-        kept = tuple(
-            lowpass.recurse(x, state[2 + 2 * k : 4 + 2 * k], alpha)[first::step].copy() for k, x in enumerate(data)
-        )
-        levels = np.empty(kept[0].size if trace.size else 0)
-        before = state[1]
+        """Filter, subsample, and pass the kept samples to `inner`; see `Statistic.advance`."""
+        step = self.step
+        first_kept = step - 1 - int(state[_SINCE_KEPT])
+        filtered = (lowpass.recurse(x, state[_FILTERS[k]], self._pole) for k, x in enumerate(data))
+        kept = tuple(x[first_kept::step].copy() for x in filtered)
+        inner_trace = np.empty(kept[0].size if trace.size else 0)
+        llr_before = state[_LLR]
+        used = data[0].size
+        stop = False
         if kept[0].size:
-            # The margin keeps a ratio that has stopped the test beyond its threshold after the division.
-            reach = self.redundancy * (1 + 1e-15) if self.keep_every else 1.0
-            count, llr, stop = self.inner.advance(state[6:], kept, log_b * reach, log_a * reach, levels)
-            used, state[1] = first + (count - 1) * step + 1 if stop else used, llr / self.redundancy
+            # The small margin keeps a ratio that has stopped the test beyond its threshold after the division.
+            scale = self.redundancy * (1 + 1e-15) if self.keep_every else 1.0
+            count, llr, stop = self.inner.advance(state[_INNER], kept, log_b * scale, log_a * scale, inner_trace)
+            state[_LLR] = llr / self.redundancy
+            if stop:
+                used = first_kept + (count - 1) * step + 1
         if trace.size:
-            _hold(before, levels, self.redundancy, first, step, trace[:used])
-        seen = state[0] + used  # negative while the filter settles after a gap
-        state[0] = seen % step if seen > 0 else seen
-        return used, float(state[1]), stop
+            _hold(llr_before, inner_trace, self.redundancy, first_kept, step, trace[:used])
+        since_kept = state[_SINCE_KEPT] + used
+        state[_SINCE_KEPT] = since_kept % step if since_kept > 0 else since_kept
+        return used, float(state[_LLR]), stop
+
+    # Gaps in the record
 
     @property
     def _settling(self) -> int:
@@ -145,44 +202,87 @@ class Filtered(Statistic):
         return max(lowpass.subsampling(self._cutoff) - self.step, 0)
 
     def after_gap(self, state: Array, llr: float) -> float:
+        """Start afresh, and wait for the filter to settle; see `Statistic.after_gap`."""
         state[:] = self.initial_state()
-        state[0] = -self._settling
+        state[_SINCE_KEPT] = -self._settling
         return llr
 
     def wasted(self, state: Array) -> int:
-        return self._settling + int(state[0])
+        """The samples for which the filter was settling, and those since the last one that was kept."""
+        return self._settling + int(state[_SINCE_KEPT])
+
+    # Theory
 
     def drifts(self) -> tuple[float, float]:
+        """Those of `inner` under H0 and under H1, for each unfiltered sample."""
         down, up = self.inner.drifts()
-        return down / (self.step * self.redundancy), up / (self.step * self.redundancy)
+        spacing = self.step * self.redundancy
+        return down / spacing, up / spacing
 
     def passband(self, omega: Array) -> tuple[Array, float]:
-        gain = np.abs((1 + np.exp(1j * omega)) / (1 - self._pole * np.exp(1j * omega))) ** 2
-        return gain, min(lowpass.redundancy(self._cutoff, 1) / (self.step * self.redundancy), 1.0)
-
-    def own_fixed_size(self, pfa: float, pmiss: float) -> int:
-        return self.fixed_size(pfa, pmiss)
+        """The filter's power response, up to a constant; see `Statistic.passband`."""
+        response = np.abs((1 + np.exp(1j * omega)) / (1 - self._pole * np.exp(1j * omega))) ** 2
+        share = lowpass.redundancy(self._cutoff, 1) / (self.step * self.redundancy)
+        return response, min(share, 1.0)
 
     def as_designed(self, true_snr: float, flip_prob: float) -> float:
-        """The SNR at which the designed spin would get as much power through the filter as this one."""
+        """Express a spin that flips at another rate as one that flips at the design rate.
+
+        Parameters
+        ----------
+        true_snr, flip_prob
+            The SNR and the flip probability of that spin, in unfiltered samples.
+
+        Returns
+        -------
+        float
+            The SNR at which the designed spin would get as much power through the filter as that one.
+        """
         return true_snr * lowpass.snr_gain(self._cutoff, flip_prob) * self.snr / self.inner.snr
 
     def walk(self, true_snr: float) -> Walk:
-        """That of the kept samples, spread over `step`. The Gaussian model holds while their SNR is low."""
+        """The walk of `inner`, spread over the unfiltered samples. Its Gaussian model holds while the SNR is low."""
         kept_snr = check.non_negative("true_snr", true_snr) * self.inner.snr / self.snr
-        kept, spacing = self.inner.walk(kept_snr), self.step * self.redundancy
-        spread = self._redundancy_at(true_snr) / self.redundancy
-        moments = kept.drift / spacing, spread * kept.variance / spacing, spread * kept.wald_variance / spacing
-        return Walk(*moments, kept.overshoot, kept.slack * spacing, doubt=max(kept_snr, self.inner.snr))
+        kept = self.inner.walk(kept_snr)
+        spacing = self.step * self.redundancy
+        spread = self._redundancy_at(true_snr) / self.redundancy  # a spin changes the kept samples' correlation
+        return Walk(
+            drift=kept.drift / spacing,
+            variance=spread * kept.variance / spacing,
+            wald_variance=spread * kept.wald_variance / spacing,
+            overshoot=kept.overshoot,
+            slack=kept.slack * spacing,
+            doubt=max(kept_snr, self.inner.snr),
+        )
 
     def fixed_size(self, pfa: float, pmiss: float) -> int:
-        """That of the same filter and spacing. n correlated samples count as n / redundancy independent ones."""
+        """Unfiltered samples that a fixed-size test needs behind the same filter and subsampler (section 2.4.4).
+
+        If the kept samples are correlated, n of them count as n / `redundancy` independent ones.
+        """
         if self.keep_every is None:
             return self.step * self.inner.fixed_size(pfa, pmiss)
-        law: Callable[..., float] = laws.log_ratio_quantile if self.noise_var is None else laws.log_energy_quantile
-        with_spin = self._redundancy_at(self.snr)
+        log_quantile: Callable[..., float]
+        log_quantile = laws.log_ratio_quantile if self.noise_var is None else laws.log_energy_quantile
+        redundancy_with_spin = self._redundancy_at(self.snr)
 
         def quantile(n: int, tail: float, of_noise: bool) -> float:
-            return law(n / (self.redundancy if of_noise else with_spin), tail, of_noise)
+            redundancy = self.redundancy if of_noise else redundancy_with_spin
+            return log_quantile(n / redundancy, tail, of_noise)
 
         return self.step * laws.required_samples(quantile, self.inner.snr, pfa, pmiss)
+
+    def own_fixed_size(self, pfa: float, pmiss: float) -> int:
+        """The same as `fixed_size`."""
+        return self.fixed_size(pfa, pmiss)
+
+
+@kernel()
+def _hold(llr: float, inner_trace: Array, redundancy: float, first_kept: int, step: int, trace: Array) -> None:
+    """Fill `trace` with the log-likelihood ratio at the latest kept sample. It is `llr` until the first of them."""
+    taken = 0
+    for k in range(trace.size):
+        if k == first_kept + taken * step:
+            llr = inner_trace[taken] / redundancy
+            taken += 1
+        trace[k] = llr
