@@ -1,4 +1,4 @@
-"""The ``oscar`` command, from Python: read a recording, and test it for a spin.
+"""The ``oscar`` command, from Python: plan a measurement, read a recording, and test it for a spin.
 
 Only the names listed here are public.
 """
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .analysis.report import Detection as Detection
     from .analysis.summary import Info as Info
     from .analysis.summary import info as info
+    from .planner import plan as plan
     from .plots import draw_evidence as draw_evidence
     from .synthetic import generate as generate
 
@@ -22,6 +23,7 @@ _HOMES = {
     "detect": ".analysis.detection",
     "generate": ".synthetic",
     "info": ".analysis.summary",
+    "plan": ".planner",
 }
 #: These need matplotlib, so ``import *`` leaves them out.
 _PICTURES = {

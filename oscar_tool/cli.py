@@ -5,53 +5,22 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from .options import build_parser
 
-Output = tuple[str, dict[str, Any]]  # for people, and for programs
+Output = tuple[str, dict[str, Any]]  # the report for people, and the fields of the one for programs
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130  # as a shell reports a process that Ctrl-C has ended
 
 
-def _plan(
-    rate: float | None = None,
-    trials: int | None = None,
-    seed: int = 0,
-    unknown_noise: bool = False,
-    true_snr: float | None = None,
-    true_flip_prob: float | None = None,
-    noise: str = "white",
-    **options: Any,
-) -> Output:
-    from oscar_methods.planning.calibration import calibrate
-    from oscar_methods.planning.plans import plan
+def _plan(**options: Any) -> Output:
+    from .planner import plan
 
-    from .analysis.settings import Settings
-
-    name, calibrated = (
-        options.pop("test", "balanced" if "any_phase" in options else "fisher" if unknown_noise else "energy"),
-        options.pop("calibrate", False),
-    )
-    if unknown_noise and name == "energy":
-        raise ValueError("--test energy needs a known noise level; use --test fisher")
-    settings = Settings(test=name, noise_var=None if unknown_noise else 1.0, **options)
-    if settings.t_skip:  # plan for what `detect` would be left with
-        if rate is None:
-            raise ValueError(f"--stage {settings.stage} needs --rate, that of the recording")
-        kept = settings.arriving_snr(settings.front(rate, settings.out_rates(rate)[0])) / settings.snr
-        settings, true_snr = replace(settings, snr=settings.snr * kept), true_snr and true_snr * kept
-    test = calibrate(settings.sprt(), trials=trials, rng=seed) if calibrated else settings.sprt()
-    result = plan(
-        test,
-        settings.tested_rate(rate),
-        trials=trials,
-        rng=seed,
-        true_snr=true_snr,
-        true_flip_prob=true_flip_prob,
-        noise=noise,
-    )
+    result = plan(**options)
     return str(result), result.to_dict()
 
 
@@ -78,15 +47,19 @@ def _detect(plot: str | None = None, **options: Any) -> Output:
 
 
 def _generate(path: str, **options: Any) -> Output:
+    from oscar_lib._checks import from_db
+
     from .synthetic import generate
 
+    if "snr_db" in options:
+        options["snr"] = from_db(options.pop("snr_db"))
     about = generate(path, **options)
+    samples = f"{about['samples']:,} {about['stage']} samples at {about['rate']:g} Hz"
     spin = f"a spin at SNR {about['snr']:g}" if about["snr"] else "no spin"
-    return (
-        f"Wrote {path}: {about['samples']:,} {about['stage']} samples "
-        f"at {about['rate']:g} Hz, {spin}, seed {about['seed']}",
-        about,
-    )
+    return f"Wrote {path}: {samples}, {spin}, seed {about['seed']}", about
+
+
+_COMMANDS: dict[str, Callable[..., Output]] = {"plan": _plan, "info": _info, "detect": _detect, "generate": _generate}
 
 
 def _say(kind: str, message: object) -> None:
@@ -96,19 +69,26 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status 0 for any result, 2 for bad input, 130 if interrupted."""
+    """Run the ``oscar`` command within this process.
+
+    Parameters
+    ----------
+    argv
+        The words after ``oscar``. By default they are those of the command line.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for any result, 2 for bad input, and 130 if the command was interrupted.
+    """
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")
+        reconfigure(errors="backslashreplace")  # a terminal that lacks a character must not cost the result
     options: dict[str, Any] = {}
     try:
         options = vars(build_parser().parse_args(argv))
-        name, as_json = options.pop("command"), options.pop("json", False)
-        for key in {"snr_db", "true_snr_db"} & set(options):
-            from oscar_lib._checks import from_db
-
-            options[key.removesuffix("_db")] = from_db(options.pop(key))
-        commands: dict[str, Any] = {"plan": _plan, "info": _info, "detect": _detect, "generate": _generate}
-        text, fields = commands[name](**options)
+        name = options.pop("command")
+        as_json = options.pop("json", False)
+        text, fields = _COMMANDS[name](**options)
         for warning in fields.get("warnings", ()):
             _say("warning", warning)
         data_on_stdout = name == "generate" and options["path"] == "-"
@@ -121,19 +101,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, ModuleNotFoundError) as error:
         _say("error", error)
-        return 2
+        return _BAD_INPUT
     except KeyboardInterrupt:
         _say("interrupted", "repeat the command to go on from the state" if "state" in options else "no result")
-        return 130
+        return _INTERRUPTED
     return 0
 
 
 def run() -> int:
-    """`main` as a whole process, where collecting garbage during imports and at exit only wastes time."""
-    gc.set_threshold(500_000)
+    """Run `main` as a process of its own, and return its exit status."""
+    gc.set_threshold(500_000)  # collecting garbage during the imports only wastes time
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # the matrices are small, and idle threads would spin
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a checkpoint is saved
     try:
         return main()
     finally:
-        gc.freeze()
+        gc.freeze()  # nor is it worth collecting at exit

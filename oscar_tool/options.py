@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from oscar_lib._version import __version__
 from oscar_methods.stats.catalogue import TESTS
 
-_STAGES = ("baseband", "frequency", "cantilever")
+STAGES = ("baseband", "frequency", "cantilever")
 _NOISES = ("white", "correlated", "lockin", "offset", "drift", "pink", "spikes", "level")
 
 
@@ -78,7 +78,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
 
 def _add_chain(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("the signal chain").add_argument
-    add("--stage", choices=_STAGES, help="what the recording holds (baseband)")
+    add("--stage", choices=STAGES, help="what the recording holds (baseband)")
     add("--t-skip", type=float, metavar="S", help="time between spin reversals")
     add("--t-zero", type=float, metavar="S", help="time of any reversal after the first sample (0)")
     add("--estimator", choices=("lockin", "music"), help="of the cantilever's frequency (lockin)")
@@ -134,7 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
     generate = command("generate", "write a simulated recording")
     add = generate.add_argument
     add("path", metavar="FILE", help=".csv, .txt, .tsv, .npy, .npz or .h5; - for CSV on standard output")
-    add("--stage", choices=_STAGES, help="what to write (baseband)")
+    add("--stage", choices=STAGES, help="what to write (baseband)")
     _add_snr(generate, False, "the baseband samples, one per reference period (0.1)")
     add("--no-spin", dest="spin", action="store_false", help="noise only")
     add("--flip-prob", type=float, metavar="P", help="spin flips per baseband sample (0.04)")

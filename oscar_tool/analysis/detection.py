@@ -1,29 +1,27 @@
-"""`detect`: one recording through the pipeline, with checkpoints."""
+"""`detect`: test one recording for a spin."""
 
 import os
-from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from contextlib import nullcontext
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from oscar_lib import _checks as check
-from oscar_lib._checks import Array
 from oscar_lib._files import PathLike
 
+from ..physical_options import GivenTimes, PhysicalOptions
+from ..quantities import Given, linear_snr
 from ..readers.recording import Reading
-from .channels import Request, Source
-from .checkpoint import State, Store, open_store
-from .control import Control, named_as_control
-from .ledger import Ledger
-from .pipeline import Pipeline
+from .checkpoint import open_store
 from .report import Detection
-from .settings import Settings
+from .run import Inputs, Run, open_run
 
 
 def detect(
     path: PathLike,
     *,
+    signal: Given | None = None,
+    correlation_time: GivenTimes | None = None,
     snr: float | None = None,
     snr_db: float | None = None,
     channel: str | int | None = None,
@@ -38,149 +36,155 @@ def detect(
     allow_gaps: bool = False,
     **options: Any,
 ) -> Detection:
-    """Test a recording for a spin. The arguments are the options of ``oscar detect``.
+    """Test a recording for a spin, as ``oscar detect`` does.
 
-    A file is read to its end, so that a fault anywhere in it is found; standard input (``-``) only
-    up to the decision. With `state`, the run goes on from that file and is saved to it.
-    `control`, a recording without a spin, is read with the same options and stands in for the quadrature channel.
-    `options` are the other fields of `Settings`: ``test``, ``noise_var``, ``stage`` and so on.
+    Say how weak a spin to look for with one of `signal`, `snr` and `snr_db`. A file is read to its end, so that a
+    fault anywhere in it is found. Standard input is read only up to the decision.
+
+    Parameters
+    ----------
+    path
+        The recording, or ``-`` for text on standard input.
+    signal
+        The weakest spin to find. At baseband it gives the levels ±signal in the in-phase channel, before any lock-in
+        filter. At the other stages it is the frequency shift. A number is in the channel's unit, or in Hz at the
+        cantilever stage. Text such as ``"4mHz"`` is converted.
+    correlation_time
+        T, where the spin's autocorrelation is exp(-t / T). A number is in seconds, and text such as ``"760ms"`` is
+        converted. Give a list if T is uncertain.
+    snr, snr_db
+        In place of `signal`: the weakest spin's power over the noise's, in the samples that the test sees. `snr` is a
+        linear ratio, and `snr_db` is in decibels.
+    channel, quadrature
+        The channel to test, and the one that holds noise alone: a name, or a position from 1. By default they are
+        X and Y, or the first two.
+    control
+        A recording without a spin, in place of the quadrature channel. It is read with the same options.
+    rate
+        The recording's sample rate, Hz. By default the file gives it.
+    state
+        A file in which the run is saved. If it exists, the run goes on from there.
+    delimiter, decimal
+        Of a text file: ``comma``, ``semicolon``, ``tab``, ``space`` or ``pipe``; and ``point`` or ``comma``. By
+        default both are detected.
+    skip_rows
+        Lines to ignore at the top of a text file.
+    time_unit
+        Of the time column, such as ``ms``, if the file names none.
+    allow_gaps
+        At baseband, warn of lost rows rather than stop.
+    **options
+        The test and the signal chain, as listed under Other Parameters.
+
+    Returns
+    -------
+    Detection
+        The decision, with bounds on the spin and any warnings. Printing it gives the command's report.
+
+    Other Parameters
+    ----------------
+    test : str
+        ``balanced``, ``energy``, ``fisher``, ``telegraph`` or ``bank``. The default is ``balanced`` with `signal`,
+        `any_phase` or `match_gains`. Otherwise it is ``energy`` with `noise_var`, and ``fisher`` without.
+    pfa, pmiss : float
+        The allowed probabilities of a false alarm and of a miss, 0.02 by default.
+    noise_var : float
+        The noise variance of the tested samples, in their unit squared. Without it the test compares two channels.
+    flip_prob : float or list of float
+        In place of `correlation_time`: the chance that the spin flips from one tested sample to the next.
+    any_phase : bool
+        Allow the spin to lie at any angle between the two channels.
+    match_gains : bool
+        Allow the gains of the two channels to differ by a constant factor.
+    snr_factors : list of float
+        The SNRs of a bank's members, as multiples of the weakest.
+    bank_of : str
+        The members of ``test="bank"``: ``telegraphs`` (the default) or ``filters``.
+    max_samples : int
+        Force a decision after this many tested samples.
+    calibrate : bool
+        Find thresholds that give exactly the allowed error rates.
+    stage : str
+        What the recording holds: ``baseband`` (the default), ``frequency`` or ``cantilever``.
+    t_skip, t_zero : float
+        At the last two stages, the time between reversals and the time of any one of them after the first sample, s.
+    estimator : str
+        At the cantilever stage, how to find the frequency: ``lockin`` (the default) or ``music``.
+    out_rate, carrier : float
+        That estimator's output rate and the cantilever's frequency, Hz. By default both are chosen from the data.
+    cutoff : float
+        Low-pass and subsample the baseband as the paper does, with this cut-off in radians per sample.
+
+    Raises
+    ------
+    ValueError
+        If the options contradict each other, or the recording cannot be tested as it is.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from oscar_tool import generate
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     about = generate(f"{folder}/run.csv", snr=0.5, samples=20_000, seed=1)
+    ...     result = detect(f"{folder}/run.csv", snr=0.5)
+    >>> result.decision
+    'H1'
     """
-    settings = _settings(snr, snr_db, options)
+    if options.pop("noise_density", None) is not None:
+        raise ValueError("--noise-density is for plan: leave it out, as detect measures the noise in the recording")
+    stated = PhysicalOptions.of(signal, correlation_time)
+    draft = stated.draft(options | {"snr": linear_snr("snr", snr, snr_db)})
     reading = Reading(rate, delimiter, decimal, skip_rows, time_unit, allow_gaps)
-    request = Request.of(settings, channel, quadrature)
-    if control is not None:
-        request = _request_beside_control(settings, request)
-    with ExitStack() as stack:
-        store = None if state is None else stack.enter_context(open_store(state))
-        saved = store.saved if store else None
-        if saved:
-            saved.check_settings(settings)
-            if ("control" in saved.chain) != (control is not None):
-                raise ValueError(
-                    f"the state was made with other settings: {'with' if control is None else 'no'} --control"
-                )
-        source = Source(stack.enter_context(reading.open(path)), request, saved.signal if saved else None)
-        run = _Run(source, _pipeline(settings, source.signal.rate, saved, control is not None))
-        if control is not None:
-            with named_as_control():
-                used = saved.chain["control"] if saved else {}
-                run.control = Control(stack.enter_context(reading.open(control)), request, source.signal, used)
-        run.with_checkpoints(store) if store else run.to_the_end()
+    inputs = Inputs(path, reading, channel, quadrature, control)
+    with (
+        nullcontext() if state is None else open_store(state) as store,
+        open_run(inputs, stated, draft, store.saved if store else None) as run,
+    ):
+        if store:
+            run.with_checkpoints(store)
+        else:
+            run.to_the_end()
     run.pipeline.flush()
     if not run.pipeline.stream.n and not store:
         raise ValueError("the recording is too short to give the test a single sample")
-    parameters = {"path": os.fspath(path), **asdict(settings), "channel": channel, "quadrature": quadrature}
-    parameters |= asdict(reading) | {"rate": source.signal.rate, "control": control and os.fspath(control)}
-    return run.report(parameters)
+    return _report(run, _parameters(inputs, run, stated))
 
 
-def _settings(snr: float | None, snr_db: float | None, options: dict[str, Any]) -> Settings:
-    if (snr is None) == (snr_db is None):
-        raise ValueError("give one of snr and snr_db")
-    if unknown := set(options) - set(Settings.__dataclass_fields__):
-        raise ValueError(f"unknown option {min(unknown)!r}")
-    return Settings(snr if snr is not None else check.from_db(snr_db or 0.0), **options)
+def _parameters(inputs: Inputs, run: Run, stated: PhysicalOptions) -> dict[str, Any]:
+    """The keyword arguments with which `detect` repeats this run, as JSON values."""
+    return {
+        "path": os.fspath(inputs.path),
+        **stated.as_given(run.pipeline.settings),
+        "channel": inputs.channel,
+        "quadrature": inputs.quadrature,
+        **asdict(inputs.reading),
+        "rate": run.source.signal.rate,
+        "control": None if inputs.control is None else os.fspath(inputs.control),
+    }
 
 
-def _request_beside_control(settings: Settings, request: Request) -> Request:
-    if request.quadrature is not None or settings.any_phase:
-        raise ValueError(
-            "--control stands in for the quadrature channel, so it goes without --quadrature or --any-phase"
-        )
-    if settings.statistic().channels == 1:
-        raise ValueError("--control gives the noise level, so it goes without --noise-var")
-    return replace(request, pair=False)
-
-
-def _pipeline(settings: Settings, rate: float | None, saved: State | None, control: bool) -> Pipeline:
-    """A new pipeline, or the saved one with the thresholds that it had."""
-    test = replace(replace(settings, calibrate=False).sprt(), thresholds=saved.thresholds if saved else None)
-    pipeline = Pipeline(settings, test, rate, control)
-    if saved:
-        pipeline.restore(saved.chain)
-    return pipeline
-
-
-@dataclass
-class _Run:
-    """One recording on its way through the pipeline."""
-
-    source: Source
-    pipeline: Pipeline
-    control: Control | None = None
-
-    @property
-    def _lacks_control(self) -> bool:
-        return bool(self.control and self.control.ran_out and not self.pipeline.stream.is_over)
-
-    @property
-    def _is_over(self) -> bool:
-        return self.source.live and (self.pipeline.stream.is_over or self._lacks_control)
-
-    def _feed(self, block: list[Array]) -> None:
-        self.pipeline.update(self.control.beside(block[0]) if self.control else block)
-
-    def _finish(self) -> None:
-        self.source.finish()
-        if self.control:
-            self.control.finish()
-
-    def to_the_end(self) -> None:
-        for block in self.source:
-            self._feed(block)
-            if self._is_over:
-                break
-        self._finish()
-
-    def with_checkpoints(self, store: Store) -> None:
-        """Feed the pipeline what it has not had yet, keeping `store` at a consistent point whatever happens."""
-        source, pipeline, ledger = self.source, self.pipeline, Ledger(store.saved.inputs if store.saved else [])
-        try:
-            for block in ledger.fresh(iter(source), len(source.signal.channels)):
-                ledger.enter_span(source.span_after(ledger.earlier_spans, ledger.repeats_a_sample))
-                self._feed(block)
-                if self.control and self._lacks_control:  # the ledger has counted samples that were not tested
-                    raise ValueError(self.control.shortfall)
-                if source.varies:
-                    test, chain = pipeline.stream.test, pipeline.state()
-                    chain |= {"control": dict(self.control.used)} if self.control else {}
-                    state = State(
-                        pipeline.settings, (test.log_b, test.log_a), source.signal, list(ledger.entries), chain
-                    )
-                    store.keep(state, at_once=source.live)  # a stream cannot be read again
-                if self._is_over:
-                    break
-            self._finish()
-        except ValueError:
-            if not source.live:  # nothing of a faulty file is kept
-                store.roll_back()
-            raise
-
-    def report(self, parameters: dict[str, Any]) -> Detection:
-        pipeline, signal, control = self.pipeline, self.source.signal, self.control
-        result, evidence = pipeline.stream.result, pipeline.evidence
-        names, warnings = list(signal.channels), list(self.source.warnings)
-        if control:
-            names.append(f"{control.name} of the control")
-            warnings += control.warnings + [control.shortfall] * self._lacks_control
-        used = pipeline.input_samples(result.n)
-        has_estimate = result.n and (pipeline.snr.noise_var or pipeline.snr.energies[1])
-        numbers = np.arange(evidence.values.size + 1) * evidence.step
-        return Detection(
-            test=pipeline.stream.test,
-            result=result,
-            channels=names,
-            input_samples=used,
-            seconds=signal.rate and used / signal.rate,
-            tested_rate=pipeline.tested_rate,
-            snr_estimate=pipeline.snr.estimate() if has_estimate else None,
-            warnings=warnings + pipeline.warnings(names),
-            parameters=parameters,
-            evidence=(np.r_[numbers, result.n], np.r_[0.0, evidence.values, result.llr]),
-            rate=signal.rate,
-            rate_source=signal.rate_source,
-            unit=signal.unit,
-            snr_bounds=pipeline.snr_bounds(),
-            snr_kept=pipeline.design_snr / pipeline.settings.snr,
-            memory=pipeline.stream.memory,
-        )
+def _report(run: Run, parameters: dict[str, Any]) -> Detection:
+    pipeline = run.pipeline
+    signal = run.source.signal
+    result = pipeline.stream.result
+    used = pipeline.input_samples(result.n)
+    has_estimate = result.n and (pipeline.snr.noise_var or pipeline.snr.energies[1])
+    numbers = np.arange(pipeline.evidence.values.size + 1) * pipeline.evidence.step
+    return Detection(
+        test=pipeline.stream.test,
+        result=result,
+        channels=run.names,
+        input_samples=used,
+        seconds=used / signal.rate if signal.rate else None,
+        tested_rate=pipeline.tested_rate,
+        snr_estimate=pipeline.snr.estimate() if has_estimate else None,
+        warnings=run.reading_warnings + pipeline.warnings(run.names),
+        parameters=parameters,
+        evidence=(np.r_[numbers, result.n], np.r_[0.0, pipeline.evidence.values, result.llr]),
+        rate=signal.rate,
+        rate_source=signal.rate_source,
+        unit=signal.unit,
+        snr_bounds=pipeline.snr_bounds(),
+        snr_kept=pipeline.design_snr / pipeline.settings.power,
+        memory=pipeline.stream.memory,
+    )

@@ -195,7 +195,7 @@ def level_faults(monitors: list[Monitor], noise_var: float | None) -> list[str]:
 
 def white_noise_faults(tested: list[Monitor], settings: Settings, turned: bool) -> list[str]:
     """What upsets every test but `Balanced`. If the spin seems `turned`, it may be in both channels."""
-    i, snr = tested[0], settings.snr
+    i, snr = tested[0], settings.power
     # The spin's share of the variance is the design value, or more if the data says so.
     share = max(snr / (1 + snr), 1 - (settings.noise_var or tested[-1].variance) / i.variance)
     if share > snr / (1 + snr):

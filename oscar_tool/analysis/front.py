@@ -45,6 +45,11 @@ class Kept:
     quadrature: float = 0.0
     noise: float = 1.0
 
+    def spin(self, against_quadrature: bool) -> float:
+        """The share of the spin's power that a test can use, rounded and with `against_quadrature` as for `snr`."""
+        share = self.in_phase - (self.quadrature if against_quadrature else 0.0)
+        return 1.0 if share > _LOSSLESS else round(share, 3)
+
     def snr(self, snr: float, against_quadrature: bool) -> float:
         """The SNR that arrives.
 

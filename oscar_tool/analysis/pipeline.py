@@ -71,8 +71,8 @@ class Pipeline:
         settings, self.out_rate = self.settings, out_rate
         self.fronts = [settings.front(self.rate, out_rate) for _ in range(1 + self.control) if settings.t_skip]
         if snr is None:
-            snr = settings.arriving_snr(self.fronts[0], self.control) if self.fronts else settings.snr
-        self.design_snr, test = snr, replace(self._test, statistic=replace(settings, snr=snr).statistic())
+            snr = settings.arriving_power(self.fronts[0], self.control) if self.fronts else settings.power
+        self.design_snr, test = snr, replace(self._test, statistic=settings.statistic(snr))
         self.stream = (test if test.thresholds else settings.calibrated(test)).start()
         self.bounds = SnrBounds(self.stream)
 
@@ -167,7 +167,7 @@ class Pipeline:
 
     def snr_bounds(self) -> Bounds | None:
         """In the terms of `settings.snr`. At an unknown phase, the chain may have kept all of it."""
-        found, kept = self.bounds.bounds(), self.design_snr / self.settings.snr
+        found, kept = self.bounds.bounds(), self.design_snr / self.settings.power
         return found and Bounds(found.low / (1.0 if self.settings.any_phase else kept), found.high / kept, found.level)
 
     def warnings(self, names: list[str]) -> list[str]:
