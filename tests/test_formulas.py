@@ -14,8 +14,7 @@ from oscar_lib.stats.base import Walk
 from oscar_lib.stats.pairwise import Pairwise
 from oscar_lib.theory import wald
 from oscar_methods import Balanced, Bank, Filtered, Telegraph, plan
-from oscar_methods.planning import passbands as spectra
-from oscar_methods.planning import ratio_paths as movers
+from oscar_methods.planning import balanced_scores, passbands, ratio_paths
 from oscar_methods.planning.diffusion import Diffusion
 from oscar_tool.analysis.front import Front, Kept
 
@@ -182,11 +181,13 @@ def overlap(p, q):
 
 def test_faint_telegraphs_move_as_sums_over_lags_say():
     a, b = Telegraph(1e-5, 0.02), Telegraph(3e-5, 0.2)
-    walk = spectra.walk(a, 4e-5, 0.1)
+    walk = passbands.walk(a, 4e-5, 0.1)
     assert [walk.variance, walk.wald_variance] == pytest.approx([1e-10 * overlap(0.02, 0.02) / 2] * 2, rel=0.01, abs=0)
     assert walk.drift / 1e-10 == pytest.approx(2 * overlap(0.02, 0.1) - overlap(0.02, 0.02) / 4, rel=0.01)
     together = overlap(0.02, 0.2) / np.sqrt(overlap(0.02, 0.02) * overlap(0.2, 0.2))
-    assert spectra.correlations([a, b], 4e-5, 0.1) == pytest.approx(np.array([[1, together], [together, 1]]), rel=0.01)
+    assert passbands.correlations([a, b], 4e-5, 0.1) == pytest.approx(
+        np.array([[1, together], [together, 1]]), rel=0.01
+    )
 
 
 def test_correlations_under_a_strong_spin_are_those_of_quadratic_forms():
@@ -198,11 +199,11 @@ def test_correlations_under_a_strong_spin_are_those_of_quadratic_forms():
     members = Telegraph(0.1, 0.05), Telegraph(0.4, 0.3)
     forms = [(np.eye(201) - np.linalg.inv(covariance(m.snr, m.flip_prob))) @ covariance(0.2, 0.1) for m in members]
     (aa, ab), (_, bb) = [[a[100] @ b[:, 100] for b in forms] for a in forms]  # per sample, far from both ends
-    assert spectra.correlations(members, 0.2, 0.1)[0, 1] == pytest.approx(ab / np.sqrt(aa * bb), rel=1e-3)
+    assert passbands.correlations(members, 0.2, 0.1)[0, 1] == pytest.approx(ab / np.sqrt(aa * bb), rel=1e-3)
 
 
 def test_a_coarser_sample_keeps_the_memory_and_the_information():
-    snr, flip_prob = spectra.coarser(0.003, 0.01, 7)
+    snr, flip_prob = passbands.coarser(0.003, 0.01, 7)
     assert flip_prob == pytest.approx(stats.binom.pmf([1, 3, 5, 7], 7, 0.01).sum())
     assert snr**2 * overlap(flip_prob, flip_prob) == pytest.approx(7 * 0.003**2 * overlap(0.01, 0.01), rel=1e-3)
 
@@ -211,10 +212,10 @@ def test_a_coarser_sample_keeps_the_memory_and_the_information():
     "statistic", [Telegraph(0.01, 0.2), Filtered(0.05, 0.1), Filtered(0.05, 0.1, None, keep_every=1)], ids=name
 )
 def test_movement_under_another_faint_spin_against_one_long_record(statistic, rng):
-    block, blocks, mover = 1000, 1000, movers.rough(statistic, 0.02, 0.06)
+    block, blocks, ratio = 1000, 1000, ratio_paths.from_formulas(statistic, 0.02, 0.06)
     gains = np.diff(statistic.llr(*Baseband(0.02, 0.06, rng=rng).draw(block * blocks, statistic.channels))[::block])
-    assert abs(gains.mean() - block * mover.drift) < Z * stats.sem(gains)
-    assert abs(gains.var() - block * (mover.spreads[0] * mover.stretch) ** 2) < Z * stats.sem(
+    assert abs(gains.mean() - block * ratio.drift) < Z * stats.sem(gains)
+    assert abs(gains.var() - block * (ratio.spreads[0] * ratio.spread_ratio) ** 2) < Z * stats.sem(
         (gains - gains.mean()) ** 2
     )
 
@@ -247,15 +248,15 @@ def test_turning_the_channels_turns_the_phase_and_leaves_its_error():
     assert found[1] == pytest.approx((found[0][0] + 40, found[0][1]))
 
 
-def test_played_bets_scatter_from_trial_to_trial_as_the_pilots_did(rng):
+def test_simulated_blocks_scatter_from_trial_to_trial_as_the_sampled_scores_did(rng):
     """Some records bet more boldly than others throughout, which spreads their totals far more than chance does."""
     trials, blocks = 2000, np.arange(1.0, 41)
-    boldness = 1 + np.sqrt(0.2 / (blocks + 4)) * rng.standard_normal((trials, 1))
-    pilot = np.repeat(boldness, 4, axis=0) * rng.normal(0.1, 0.02, (4 * trials, blocks.size))
-    bettor = movers._bettor(movers.Mover(0.0, 0.0, (1.0,), block=9), 0.9, pilot[None])
+    scale = 1 + np.sqrt(0.2 / (blocks + 4)) * rng.standard_normal((trials, 1))
+    sampled = np.repeat(scale, 4, axis=0) * rng.normal(0.1, 0.02, (4 * trials, blocks.size))
+    by_blocks = balanced_scores._tabulated(ratio_paths.BrownianRatio(0.0, 0.0, (1.0,), block=9), 0.9, sampled[None])
     motion = np.cumsum(3 * rng.standard_normal((blocks.size, 1, trials)), axis=0)
-    played = bettor.path(9 * blocks, motion, bettor.start(trials, rng))[-1]
-    expected = np.log1p(0.9 * np.tanh(pilot[::4])).sum(axis=1)
+    played = by_blocks.path(9 * blocks, motion, by_blocks.start(trials, rng))[-1]
+    expected = np.log1p(0.9 * np.tanh(sampled[::4])).sum(axis=1)
     assert abs(played.mean() - expected.mean()) < Z * np.sqrt(2) * stats.sem(expected)
     assert played.std() == pytest.approx(expected.std(), rel=Z / np.sqrt(trials))
 

@@ -169,7 +169,7 @@ def test_calibrated_rates_hold_in_fresh_trials(test):
 
 
 def test_an_impossible_deadline_names_the_shortest(monkeypatch):
-    monkeypatch.setattr("oscar_methods.planning.performance.BUDGET", 5e5)
+    monkeypatch.setattr("oscar_methods.planning.budget.SAMPLES", 5e5)
     with pytest.raises(ValueError, match="shortest deadline that works is 72"):
         calibrate(SPRT(Energy(1.0), max_samples=71))
     test = SPRT(Telegraph(0.3, 0.04), 0.05, 0.05)

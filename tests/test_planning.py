@@ -12,10 +12,7 @@ from oscar_lib import SPRT, Energy, simulate
 from oscar_lib.models import Baseband
 from oscar_lib.stats.base import NO_TRACE
 from oscar_methods import Balanced, Bank, Filtered, Telegraph, calibrate, performance, plan
-from oscar_methods.planning import coarse_trials as forecast
-from oscar_methods.planning import passbands as spectra
-from oscar_methods.planning import ratio_paths as movers
-from oscar_methods.planning import remaining
+from oscar_methods.planning import balanced_scores, budget, passbands, remaining
 from oscar_methods.races import Entry, race
 from oscar_tool import detect
 from oscar_tool.cli import main
@@ -23,9 +20,9 @@ from oscar_tool.cli import main
 
 @pytest.fixture(autouse=True)
 def fewer_trials(monkeypatch):
-    monkeypatch.setattr(forecast, "_WORK", 1.2e7)
-    monkeypatch.setattr(forecast, "_TRIALS", 8000)
-    monkeypatch.setattr(movers, "_PILOT_BLOCKS", 40_000)
+    monkeypatch.setattr(budget, "WORK", 1.2e7)
+    monkeypatch.setattr(budget, "MOST_TRIALS", 8000)
+    monkeypatch.setattr(balanced_scores, "SAMPLED_BLOCKS", 40_000)
 
 
 def assert_agrees(test, true_snr, flip_prob, trials, method="auto"):
@@ -91,9 +88,9 @@ def test_strides_reach_tiny_rates_as_the_integral_equation_does(true_snr):
 
 def test_balanced_in_strides_of_many_blocks_is_balanced_block_by_block(monkeypatch):
     test = SPRT(Balanced(0.01, 0.04), 0.03, 0.1)
-    lumpy = [performance(test, snr) for snr in (0, 0.01)]
-    monkeypatch.setattr(movers, "_LUMPY", 0)
-    for snr, expected in zip((0, 0.01), lumpy, strict=True):
+    by_blocks = [performance(test, snr) for snr in (0, 0.01)]
+    monkeypatch.setattr(balanced_scores, "FEW_BLOCKS", 0)
+    for snr, expected in zip((0, 0.01), by_blocks, strict=True):
         found = performance(test, snr, rng=1)
         assert abs(found.asn - expected.asn) < Z * np.hypot(found.asn_error, expected.asn_error)
         assert abs(found.p_accept_h1 - expected.p_accept_h1) < Z * found.p_error
@@ -109,7 +106,7 @@ def test_members_move_together_as_the_spectra_say(members, rng):
     gains = [np.diff(member.llr(*data)[::span]) for member in members]
     if members[0].blockwise:  # it is the scores that strides correlate, and not the bets on them
         gains = [np.diff(np.cumsum(m.scores(*data))[np.arange(0, 2_490_000, span) // m.block]) for m in members]
-    expected = spectra.correlations(members, 0.0, 0.5)[0, 1]
+    expected = passbands.correlations(members, 0.0, 0.5)[0, 1]
     assert abs(np.arctanh(np.corrcoef(gains)[0, 1]) - np.arctanh(expected)) < Z / np.sqrt(gains[0].size)
 
 
@@ -205,7 +202,7 @@ def test_the_walk_under_a_far_stronger_spin_has_its_mean_and_variance():
     statistic, span = Telegraph(1e-4, 0.02), 2000
     gains, walk = (
         np.diff(statistic.llr(*Baseband(0.08, 0.01, rng=1).draw(2_000_000))[::span]),
-        spectra.walk(statistic, 0.08, 0.01),
+        passbands.walk(statistic, 0.08, 0.01),
     )
     assert abs(gains.mean() - span * walk.drift) < Z * stats.sem(gains)
     assert abs(gains.var() / (span * walk.variance) - 1) < Z * np.sqrt(2 / gains.size)
@@ -213,6 +210,6 @@ def test_the_walk_under_a_far_stronger_spin_has_its_mean_and_variance():
 
 @pytest.mark.parametrize(("statistic", "flip_prob"), [(Telegraph(3.0, 0.04), 0.0), (Bank([Energy(3.0)]), None)])
 def test_a_truth_that_is_no_flipping_telegraph_is_simulated_plainly(statistic, flip_prob, monkeypatch):
-    monkeypatch.setattr("oscar_methods.planning.performance.BUDGET", 5000)
+    monkeypatch.setattr("oscar_methods.planning.budget.SAMPLES", 5000)
     found, run = (f(SPRT(statistic), 3.0, true_flip_prob=flip_prob, rng=1) for f in (performance, simulate))
     assert abs(found.asn - run.asn) < Z * np.hypot(found.asn_error, run.asn_se)

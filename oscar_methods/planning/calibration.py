@@ -1,6 +1,7 @@
 """Thresholds that use up the allowed error rates, and so stop sooner than Wald's."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,84 +11,147 @@ from oscar_lib.simulation import simulate
 from oscar_lib.sprt import SPRT, fixed_sample_size, require_test
 from oscar_lib.theory import wald
 
-from . import coarse_trials as forecast
-from .performance import affordable_trials, performance
+from . import budget, passbands, strides
+from .performance import performance
 
-_NARROWEST = 1e-6
+# All of these are tuned. The tolerances are on the logarithm of an error rate, and so are relative.
+_NARROWEST = 1e-6  # the least distance of a threshold from zero
+_FINEST_TOLERANCE = 1e-5  # what the integral equation can deliver
+_WIDEST_TOLERANCE_OF_STRIDES = 0.08  # the rest of their stated error is the model's own, which does not scatter
+_MOST_STEPS = 40
+_FEWEST_ERRORS = 5  # that a simulation must expect, to place a quantile
 
-
-def shortest_deadline(test: SPRT, rng: int = 0) -> int:
-    """The least `max_samples` at which any thresholds meet the error rates: a fixed-size test's length.
-
-    Exact for `Energy` and `Fisher`; for the others, good to a few per cent.
-    """
-    statistic = test.statistic
-    if statistic.by_energy:
-        return fixed_sample_size(test)
-    if forecast.applies(statistic) and (
-        statistic.blockwise or forecast.is_long(replace(test, max_samples=None), 0, 0.5)
-    ):
-        return statistic.own_fixed_size(test.pfa, test.pmiss)
-    n = math.ceil(2 * wald.asn(test, 0.0))
-    for _ in range(3):
-        fixed, trials = (
-            replace(test, max_samples=n, thresholds=(-math.inf, math.inf)),
-            affordable_trials(test, n, False),
-        )
-        if trials * min(test.pfa, test.pmiss) < 5:
-            raise ValueError("these error rates are too small to set a deadline by simulation")
-        h0, h1 = (simulate(fixed, snr, trials, rng).llr for snr in (0.0, statistic.snr))
-        # The gap between the means grows like n, and the two tails that must fit in it like √n.
-        gap = h1.mean() - h0.mean()
-        tails = gap + np.quantile(h0, 1 - test.pfa) - np.quantile(h1, test.pmiss)
-        n = math.ceil(n * np.clip(tails / gap, 0.5, 2) ** 2)
-    return n
+#: For the distances (log A, -log B): log(achieved / allowed) of each error rate, and how closely that is known.
+_Residuals = Callable[[Array], tuple[Array, Array]]
 
 
 def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
     """The same test, with thresholds whose achieved error rates are `test.pfa` and `test.pmiss`.
 
-    They match as closely as `performance` knows them: within two standard errors where it simulates
-    (with `trials` and `rng`). A rate stays lower only if a single sample already beats it. For a
-    `Bank` the miss rate is matched at its weakest member, and no longer guaranteed at the others.
-    Raises ValueError for a deadline that no thresholds can meet.
+    Wald's thresholds ignore the overshoot, so they err less often than allowed and take longer than needed. Under a
+    deadline they err more often. The calibrated rates match as closely as `performance` knows them, which is within
+    two standard errors where it simulates. A rate stays lower only if a single sample already beats it. For a `Bank`
+    the miss rate is matched at its weakest member, and is no longer guaranteed at the others.
+
+    Parameters
+    ----------
+    test
+        The test. Any thresholds that it has are replaced.
+    trials, rng
+        The size and seed of each simulation, as in `performance`.
+
+    Returns
+    -------
+    SPRT
+        A copy of `test` with `thresholds` set.
+
+    Raises
+    ------
+    ValueError
+        If no thresholds can meet the test's deadline, or if the trials are too few to measure the rates.
+
+    Examples
+    --------
+    >>> from oscar_lib import SPRT, Energy
+    >>> test = SPRT(Energy(snr=1.0), pfa=0.02, pmiss=0.02)
+    >>> [round(performance(each).p_accept_h1, 3) for each in (test, calibrate(test))]
+    [0.011, 0.02]
     """
     test = replace(require_test(test), thresholds=None)
     if test.max_samples is not None and test.max_samples < (shortest := shortest_deadline(test, rng)):
+        about = "" if test.statistic.by_energy else "about "
         raise ValueError(
             f"no test reaches pfa={test.pfa:g} and pmiss={test.pmiss:g} within {test.max_samples} samples: "
-            f"the shortest deadline that works is {'' if test.statistic.by_energy else 'about '}{shortest}"
+            f"the shortest deadline that works is {about}{shortest}"
         )
 
-    def with_(widths: Array) -> SPRT:
-        return replace(test, thresholds=(-widths[1], widths[0]))
+    def residuals(distances: Array) -> tuple[Array, Array]:
+        return _residuals(_with_thresholds(test, distances), trials, rng)
 
-    def excess(widths: Array) -> tuple[Array, Array]:
-        """log(achieved / allowed) for each error, and how closely that is known."""
-        h0, h1 = (performance(with_(widths), snr, trials=trials, rng=rng) for snr in (0.0, test.statistic.snr))
-        achieved = np.array([h0.p_accept_h1, h1.p_accept_h0])
-        if test.statistic.blockwise and trials is None:  # strides can read its rates low, by about that error
-            achieved += [h0.p_error, h1.p_error]
-        if not achieved.all():
-            raise ValueError("these error rates are too small to calibrate with so few trials")
-        noise = np.maximum(2 * np.array([h0.p_error, h1.p_error]) / achieved, 1e-5)
-        noise = np.minimum(noise, 0.08) if "strides" in h0.method else noise  # the model's error is no scatter
-        return np.log(achieved / [test.pfa, test.pmiss]), noise
+    start = np.array([test.log_a, -test.log_b])
+    return _with_thresholds(test, _newton(residuals, start, has_deadline=test.max_samples is not None))
 
-    # Newton's method on (log A, -log B). By Wald's formulas each error falls as exp(-width), which
-    # is the first guess at the Jacobian; it is measured only when that guess makes slow progress.
-    widths, jacobian, last = np.array([test.log_a, -test.log_b]), -np.eye(2), math.inf
-    for _ in range(40):
-        residual, noise = excess(widths)
-        free = (widths > _NARROWEST) | (residual > 0)
-        if np.all(np.abs(residual[free]) <= noise[free]):
-            return with_(widths)
-        if np.abs(residual[free]).max() > last / 4 and (test.max_samples or noise.max() < 1e-3):
-            nudge = float(np.clip(3 * math.sqrt(noise.max()), 0.02, 0.7))
+
+def _with_thresholds(test: SPRT, distances: Array) -> SPRT:
+    return replace(test, thresholds=(-distances[1], distances[0]))
+
+
+def _residuals(test: SPRT, trials: int | None, seed: int) -> tuple[Array, Array]:
+    """log(achieved / allowed) of the false-alarm and the miss rate, and how closely each is known."""
+    h0 = performance(test, 0.0, trials=trials, rng=seed)
+    h1 = performance(test, test.statistic.snr, trials=trials, rng=seed)
+    achieved = np.array([h0.p_accept_h1, h1.p_accept_h0])
+    errors = np.array([h0.p_error, h1.p_error])
+    if test.statistic.blockwise and trials is None:  # strides can read its rates low, by about that error
+        achieved += errors
+    if not achieved.all():
+        raise ValueError("these error rates are too small to calibrate with so few trials")
+    tolerance = np.maximum(2 * errors / achieved, _FINEST_TOLERANCE)
+    if h0.method_name == "strides":
+        tolerance = np.minimum(tolerance, _WIDEST_TOLERANCE_OF_STRIDES)
+    return np.log(achieved / [test.pfa, test.pmiss]), tolerance
+
+
+def _newton(residuals: _Residuals, distances: Array, has_deadline: bool) -> Array:
+    """Newton's method, for residuals that are noisy and costly.
+
+    By Wald's formulas (the paper's Section 3.1) each error rate falls as exp(-distance), which gives the first guess
+    at the Jacobian. It is measured only when that guess makes slow progress.
+    """
+    jacobian = -np.eye(2)
+    previous_worst = math.inf
+    for _ in range(_MOST_STEPS):
+        residual, tolerance = residuals(distances)
+        free = (distances > _NARROWEST) | (residual > 0)
+        if np.all(np.abs(residual[free]) <= tolerance[free]):
+            return distances
+
+        worst = np.abs(residual[free]).max()
+        if worst > previous_worst / 4 and (has_deadline or tolerance.max() < 1e-3):
+            nudge = float(np.clip(3 * math.sqrt(tolerance.max()), 0.02, 0.7))
             # Widening both thresholds can matter far less than shifting them, so measure each alone.
-            moves = nudge * np.array([[1.0, 1.0], [1.0, -1.0 if widths[1] > 2 * nudge else 0.0]])
-            jacobian = np.linalg.solve(moves, [excess(widths + move)[0] - residual for move in moves]).T
-        last = np.abs(residual[free]).max()
+            widen = [1.0, 1.0]
+            shift = [1.0, -1.0] if distances[1] > 2 * nudge else [1.0, 0.0]
+            moves = nudge * np.array([widen, shift])
+            jacobian = np.linalg.solve(moves, [residuals(distances + move)[0] - residual for move in moves]).T
+        previous_worst = worst
+
         step = np.linalg.lstsq(jacobian[np.ix_(free, free)], -residual[free], rcond=None)[0]
-        widths[free] = np.maximum(widths[free] + step / max(1, np.abs(step).max()), _NARROWEST)
+        distances[free] = np.maximum(distances[free] + step / max(1, np.abs(step).max()), _NARROWEST)
     raise ValueError("calibration did not converge: allow a later deadline, or more trials")
+
+
+def shortest_deadline(test: SPRT, rng: int = 0) -> int:
+    """The least `max_samples` at which any thresholds meet the error rates. That is a fixed-size test's length.
+
+    Parameters
+    ----------
+    test
+        The test, whose own deadline is ignored.
+    rng
+        The seed of a simulation, if one is needed.
+
+    Returns
+    -------
+    int
+        In samples. It is exact for `Energy` and `Fisher`, and good to a few per cent for the others.
+    """
+    statistic = test.statistic
+    if statistic.by_energy:
+        return fixed_sample_size(test)
+    if passbands.applies(statistic) and strides.suits(replace(test, max_samples=None), 0, 0.5):
+        return statistic.own_fixed_size(test.pfa, test.pmiss)
+
+    n = math.ceil(2 * wald.asn(test, 0.0))
+    for _ in range(3):
+        trials = budget.affordable_trials(test, n, leaping=False)
+        if trials * min(test.pfa, test.pmiss) < _FEWEST_ERRORS:
+            raise ValueError("these error rates are too small to set a deadline by simulation")
+        fixed = replace(test, max_samples=n, thresholds=(-math.inf, math.inf))
+        h0 = simulate(fixed, 0.0, trials, rng).llr
+        h1 = simulate(fixed, statistic.snr, trials, rng).llr
+        # The gap between the means grows like n, and the two tails that must fit in it like √n.
+        gap = h1.mean() - h0.mean()
+        tails = gap + np.quantile(h0, 1 - test.pfa) - np.quantile(h1, test.pmiss)
+        n = math.ceil(n * np.clip(tails / gap, 0.5, 2) ** 2)
+    return n

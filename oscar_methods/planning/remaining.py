@@ -1,6 +1,7 @@
 """How much longer a run will take. With several members or phases, its ratio alone does not tell."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,41 +12,70 @@ from oscar_lib.sprt import SPRT
 from oscar_lib.theory import wald
 
 from ..stats.bank import members_of
-from . import ratio_paths as movers
 from . import strides
+from .ratio_paths import MovingTest
 
-_SAMPLES, _FEWEST, _MOST = 1e6, 60, 200  # to simulate for one truth, and the trials that may make
+# Tuned, to give the mean to about 10% without delaying a report.
+_SAMPLES = 1e6  # to simulate under one truth
+_FEWEST_TRIALS = 60  # if the samples allow fewer real trials than this, strides give the answer
+_MOST_TRIALS = 200
 
 
 def remaining(test: SPRT, n: int, llr: float, state: Array) -> tuple[float, list[float]]:
-    """Samples still to expect from `state`: without a spin, and with each member's, at its most likely phase.
+    """The mean number of samples that an undecided run still needs.
 
-    Wald's formula gives it for a single ratio. Otherwise real trials do if they are short, to about 10%, or else
-    strides. Coloured noise stretches it by each member's `slowdown`.
+    Wald's formula gives it for a single ratio (the paper's Section 3.2.2). For a bank, or for several phases, it is
+    simulated from the present state. In coloured noise it is then multiplied by each member's `slowdown`.
+
+    Parameters
+    ----------
+    test
+        The test that is running.
+    n, llr, state
+        Its samples so far, its log-likelihood ratio and its statistic's state.
+
+    Returns
+    -------
+    h0 : float
+        The samples to expect if there is no spin.
+    h1 : list of float
+        The samples to expect under each member's spin, at the phase that the data favours.
     """
     members = members_of(test.statistic, state, llr)
     parts = list(zip(members.statistics, members.states, strict=True))
-    rng = np.random.default_rng(0)
-    slower, most = np.array([member.slowdown(own) for member, own in parts]), (test.max_samples or math.inf) - n
+    slowdowns = np.array([member.slowdown(own) for member, own in parts])
     ratios = [
         own[-member.phases :] if member.phases > 1 else members.ratios[k : k + 1]
         for k, (member, own) in enumerate(parts)
     ]
-    left = replace(test, max_samples=test.max_samples and test.max_samples - n)
 
-    def mean(true_snr: float, flip_prob: float, phase: int = 0, phases: int = 1) -> float:
-        found = [movers.rough(member, true_snr, flip_prob) for member, _ in parts]
-        start = [np.roll(own, -phase) for own in ratios]  # strides put the spin at the first phase
-        rough = strides.Model(left, found, true_snr, flip_prob).trials(_MOST, rng, start).asn
-        if rough > _SAMPLES / _FEWEST or slower.max() > 1:  # trials would draw white noise
-            return rough
-        truth = Truth(true_snr, flip_prob, "telegraph", phase_deg=180 * phase / phases)
-        return float(run_trials(left, truth, min(int(_SAMPLES / rough), _MOST), rng, state)[0].mean())
-
-    if sum(member.phases for member, _ in parts) == 1:
+    if sum(member.phases for member in members.statistics) == 1:
         h0, *h1 = wald.remaining(test, n, llr)
     else:
-        spins = [(m.snr, m.spin[1], int(own.argmax()), m.phases) for (m, _), own in zip(parts, ratios, strict=True)]
-        h0, h1 = mean(0.0, 0.5), [mean(*spin) for spin in spins]
-    paces = np.array([-member.drifts()[0] for member, _ in parts])  # the slowest member sets the time to H0
-    return min(h0 * float(paces.min() / (paces / slower).min()), most), np.minimum(h1 * slower, most).tolist()
+        rest = replace(test, max_samples=None if test.max_samples is None else test.max_samples - n)
+        white_state = state if slowdowns.max() <= 1 else None  # real trials would draw white noise
+        rng = np.random.default_rng(0)
+        h0 = _mean_length(rest, Truth(0.0, 0.5, "telegraph"), ratios, white_state, rng)
+        h1 = []
+        for member, own in zip(members.statistics, ratios, strict=True):
+            phase = int(own.argmax())
+            truth = Truth(member.snr, member.spin[1], "telegraph", phase_deg=180 * phase / member.phases)
+            turned = [np.roll(each, -phase) for each in ratios]  # strides put the spin at the first phase
+            h1.append(_mean_length(rest, truth, turned, white_state, rng))
+
+    paces = np.array([-member.drifts()[0] for member in members.statistics])
+    h0 *= float(paces.min() / (paces / slowdowns).min())  # the slowest member sets the time to H0
+    until_deadline = (test.max_samples or math.inf) - n
+    return min(h0, until_deadline), np.minimum(h1 * slowdowns, until_deadline).tolist()
+
+
+def _mean_length(
+    test: SPRT, truth: Truth, ratios: Sequence[Array], state: Array | None, rng: np.random.Generator
+) -> float:
+    """By real trials from `state`, if there is one and they are short. Otherwise by strides from `ratios`."""
+    moving = MovingTest.from_formulas(test, truth.snr, truth.flip_prob)
+    in_strides = strides.simulate(moving, _MOST_TRIALS, rng, ratios).asn
+    if state is None or in_strides > _SAMPLES / _FEWEST_TRIALS:
+        return in_strides
+    trials = min(int(_SAMPLES / in_strides), _MOST_TRIALS)
+    return float(run_trials(test, truth, trials, rng, state)[0].mean())

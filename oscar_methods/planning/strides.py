@@ -1,11 +1,15 @@
-"""Trials that take a few hundred strides, however many samples they stand for.
+"""Long tests, by trials that take a few hundred strides however many samples they stand for.
 
-The members of a test are driven by one Brownian motion in several dimensions, with the correlations of `spectra`.
+Over many correlation times of the spin, a log-likelihood ratio moves as a Brownian motion (the paper's Section 3.2).
+The members of a bank move as one Brownian motion in several dimensions, with the correlations of `passbands`.
+`ratio_paths` turns that motion into each member's ratio, and this file applies the test's stopping rule to them.
+
+The constants are tuned. `python benchmarks/planning.py accuracy` compares the outcome with plain trials.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,146 +18,309 @@ from scipy.special import logsumexp
 from oscar_lib._checks import Array
 from oscar_lib.simulation import Simulation, standard_error
 from oscar_lib.sprt import SPRT
-from oscar_lib.theory import wald
 
+from ..stats.balanced import Balanced
 from ..stats.bank import members_of
-from . import passbands as spectra
-from .ratio_paths import Mover, log_mean, running_sum
+from . import balanced_scores, budget, passbands, results
+from .ratio_paths import MovingTest, log_mean, running_sum
 
 Flags = NDArray[np.bool_]
-_BATCH = 16  # strides drawn together; more once most trials have ended
+
+# A test is long if it lasts at least this many...
+_LONG_IN_CORRELATION_TIMES = 500
+_LONG_IN_KEPT_SAMPLES = 100  # for a statistic that subsamples
+_LONG_IN_SAMPLES = 4000
+
+# The relative standard error of the model itself, as measured against plain trials.
+_ERROR_ON_LENGTHS = 0.015
+_ERROR_ON_LENGTHS_WITH_UNEQUAL_BLOCKS = 0.03  # the blocks of a bank's members blur their correlations
+_ERROR_ON_RATES = 0.04
+_ERROR_ON_RATES_WITH_MANY_BLOCKS = 0.1
+_ERROR_ON_RATES_WITH_FEW_BLOCKS = 0.2
+
+_STRIDES_IN_A_TYPICAL_LENGTH = 40
+_STRIDES_IN_THE_TIME_SO_FAR = 12  # early strides are shorter, so that early stops are resolved
+_VARIANCE_OF_THE_FIRST_STRIDE = 0.1  # of the quickest member's ratio
+_BATCH = 16  # strides that are drawn together; four times as many once most trials have ended
 
 
-def leader(movers: Sequence[Mover]) -> int:
-    """The member that decides: the first up to log A, or else the last down to log B."""
-    return int(np.argmax([mover.drift for mover in movers]))
+def suits(test: SPRT, true_snr: float, flip_prob: float) -> bool:
+    """Whether strides serve better than trials of the real statistic.
+
+    They do for a test that is long enough to move as a Brownian motion, and always for `Balanced`, whose blocks
+    they can take one at a time.
+
+    Parameters
+    ----------
+    test
+        A test to which `passbands.applies`.
+    true_snr, flip_prob
+        The telegraph spin in the data, per sample.
+
+    Returns
+    -------
+    bool
+    """
+    if test.statistic.blockwise:
+        return True
+    moving = MovingTest.from_formulas(test, true_snr, flip_prob)
+    leader = members_of(test.statistic).statistics[moving.leader]
+    slowest = min(leader.spin[1], flip_prob) if true_snr else leader.spin[1]
+    return moving.typical_length > max(
+        _LONG_IN_CORRELATION_TIMES / (2 * slowest), _LONG_IN_KEPT_SAMPLES * leader.step, _LONG_IN_SAMPLES
+    )
 
 
-def typical_length(test: SPRT, mover: Mover) -> float:
-    time = wald.brownian_exit(mover.drift, mover.spreads[0] ** 2, test.log_b, test.log_a)[2]
-    return min(time * (1.7 if mover.phases > 1 else 1), test.max_samples or math.inf)
+def evaluate(test: SPRT, true_snr: float, flip_prob: float, seed: int) -> results.Performance:
+    """Simulate a test in strides, for a telegraph spin in white noise.
+
+    Parameters
+    ----------
+    test
+        A test to which `passbands.applies`.
+    true_snr, flip_prob
+        The spin in the data, per sample.
+    seed
+        Seeds the simulation.
+
+    Returns
+    -------
+    Performance
+        Its standard errors include the model's own error.
+    """
+    rng = np.random.default_rng([seed, true_snr > 0, 1])
+    moving = MovingTest.from_formulas(test, true_snr, flip_prob)
+    length = 2 ** round(math.log2(moving.typical_length))  # rounded, so that a calibration reuses the sampled scores
+    moving = _with_measured_scores(moving, length, seed)
+
+    trials = _affordable_trials(moving, length)
+    run = simulate(moving, trials, rng)
+    accepts_h1, p, p_error = _rare_decision(moving, trials // 4, rng)
+    if p_error > run.p_se or not p:  # the decision is not rare after all, and counting does better
+        p = float(np.mean(run.accepted_h1 == accepts_h1))
+        p_error = run.p_se
+
+    on_lengths, on_rates = _model_errors(moving)
+    asn_error = math.hypot(run.asn_se, run.asn * on_lengths)
+    p_error = math.hypot(p_error, on_rates * min(p, 1 - p))
+    return results.from_trials(
+        test, run, accepts_h1=accepts_h1, p=p, p_error=p_error, asn_error=asn_error, method_name="strides"
+    )
 
 
-@dataclass(frozen=True)
-class Model:
-    """A test under one truth."""
+def _with_measured_scores(moving: MovingTest, length: float, seed: int) -> MovingTest:
+    """Replace the formulas for each `Balanced` by a sample of its real scores."""
+    # The members that may decide get the largest samples. Those that are soon far below log B need none.
+    leader = moving.ratios[moving.leader]
+    drifts = np.array([ratio.drift for ratio in moving.ratios])
+    efforts = 1 / (1 + 10 * (leader.drift - drifts) / (abs(leader.drift) + leader.loss))
+    efforts[drifts < -4 * abs(leader.drift) - leader.loss] = 0
+    efforts /= efforts.sum()
 
-    test: SPRT
-    movers: Sequence[Mover]
-    true_snr: float
-    flip_prob: float
+    ratios = list(moving.ratios)
+    for k, member in enumerate(members_of(moving.test.statistic).statistics):
+        if isinstance(member, Balanced) and efforts[k]:
+            effort = round(efforts[k], 3)
+            ratios[k] = balanced_scores.measure(member, moving.true_snr, moving.flip_prob, length, effort, seed)
+    return replace(moving, ratios=tuple(ratios))
 
-    @property
-    def _correlations(self) -> Array:
-        return spectra.correlations(members_of(self.test.statistic).statistics, self.true_snr, self.flip_prob)
 
-    def _times(self) -> Iterator[Array]:
-        """Batches of times: short strides while the quick members are alive, and the end of every block."""
-        length, deadline = (
-            typical_length(self.test, self.movers[leader(self.movers)]),
-            self.test.max_samples or math.inf,
-        )
-        blocks = [mover.block for mover in self.movers if mover.block]
-        smooth = [0.1 / mover.spreads[0] ** 2 for mover in self.movers if not mover.block]
-        shortest, now = max(min([length / 40, *smooth]), length / 1e5, 1), 0.0
-        while now < deadline:
-            batch: list[float] = []
-            while len(batch) < _BATCH * (4 if now > 2 * length else 1) and now < deadline:
-                stride = max(shortest, min(now / 12, max(length, now) / 40)) if smooth else math.inf
-                now = min(
-                    math.ceil(now + stride) if smooth else math.inf, deadline, *((now // b + 1) * b for b in blocks)
-                )
-                batch.append(now)
-            yield np.array(batch, dtype=float)
+def _affordable_trials(moving: MovingTest, length: float) -> int:
+    """A trial takes about 100 strides and one more for each block; each costs a few variates, and one a phase."""
+    strides = 100 + sum(length / ratio.block for ratio in moving.ratios if ratio.block)
+    work = strides * sum(3 + ratio.phases for ratio in moving.ratios)
+    return int(np.clip(round(budget.WORK / 2.5 / work, -3), budget.MOST_TRIALS / 12, budget.MOST_TRIALS))
 
-    def _decide(self, paths: list[Array], strides: Array) -> tuple[Flags, Flags, Array]:
-        """Whether H1 and whether H0 would be accepted at each time, and the ratio there."""
-        statistic, ratios = self.test.statistic, np.array(paths)
-        below, above = np.array([mover.margins(strides) for mover in self.movers], np.float32).transpose(1, 0, 2)[
-            ..., None
+
+def _model_errors(moving: MovingTest) -> tuple[float, float]:
+    """The relative standard errors of the model itself, on lengths and on error rates."""
+    with_few_blocks = sum(1 for ratio in moving.ratios if ratio.block)
+    on_lengths = _ERROR_ON_LENGTHS_WITH_UNEQUAL_BLOCKS if with_few_blocks > 1 else _ERROR_ON_LENGTHS
+    if with_few_blocks:
+        on_rates = _ERROR_ON_RATES_WITH_FEW_BLOCKS
+    elif moving.test.statistic.blockwise:
+        on_rates = _ERROR_ON_RATES_WITH_MANY_BLOCKS
+    else:
+        on_rates = _ERROR_ON_RATES
+    return math.hypot(on_lengths, moving.ratios[moving.leader].error), on_rates
+
+
+def simulate(moving: MovingTest, trials: int, rng: np.random.Generator, start: Sequence[Array] = ()) -> Simulation:
+    """Run trials in strides.
+
+    Parameters
+    ----------
+    moving
+        The test, and how its members move.
+    trials
+        Their number.
+    rng
+        The source of randomness.
+    start
+        For a test that is already under way, each member's ratio at each of its phases.
+
+    Returns
+    -------
+    Simulation
+        The stopping times, in samples, and the decisions. The final ratios are not kept.
+    """
+    deadline = moving.test.max_samples
+    n, accepted, _ = _run(moving, np.zeros((*_dimensions(moving), trials)), rng, start)
+    leader = moving.ratios[moving.leader]
+    early = n != deadline
+    if not leader.block and early.any():
+        # Spread each stop over its stride, and all of them as widely as the true variance would.
+        stops = np.unique(n)
+        mean = n[early].mean()
+        widths = np.minimum(np.diff(stops, prepend=0), stops / _STRIDES_IN_THE_TIME_SO_FAR)
+        n[early] += widths[np.searchsorted(stops, n[early])] * rng.uniform(-0.5, 0.5, early.sum())
+        if early.all():
+            n = mean + (n - mean) * leader.spread_ratio
+    return Simulation(np.rint(n).clip(1, deadline).astype(np.int64), accepted, np.zeros(trials))
+
+
+def _rare_decision(moving: MovingTest, trials: int, rng: np.random.Generator) -> tuple[bool, float, float]:
+    """Whether H1 is the unlikely decision; and its probability and standard error, by importance sampling.
+
+    Each trial gets an added drift that turns one member round, and is weighted by its likelihood ratio: how likely
+    its motion is without any such drift, over how likely it is under the mixture of all of them.
+    """
+    accepts_h1 = moving.ratios[moving.leader].drift < 0
+    tilts, shares = _tilts(moving, accepts_h1)
+    drifts = _correlations(moving) @ tilts
+    chosen = rng.choice(shares.size, trials, p=shares)
+    n, accepted, final = _run(moving, np.moveaxis(drifts[chosen], 0, -1), rng)
+    exponents = np.tensordot(tilts, final, 2) - np.outer((tilts * drifts).sum(axis=(1, 2)), n) / 2
+    log_weights = -logsumexp(exponents, axis=0, b=shares[:, None])
+    weights = np.exp(np.where(accepted == accepts_h1, log_weights, -np.inf))
+    return accepts_h1, float(weights.mean()), standard_error(weights)
+
+
+def _tilts(moving: MovingTest, towards_h1: bool) -> tuple[Array, Array]:
+    """Exponential tilts of the motion, of the shape (tilts, members, planes), and the share of trials for each."""
+    # Twice the drift reverses it. Under a deadline, merely cancelling it may be enough to end beyond the midpoint.
+    strengths = (2, 1) if moving.test.max_samples else (2,)
+    weights = members_of(moving.test.statistic).weights
+    tilts = []
+    shares = []
+    for k, ratio in enumerate(moving.ratios):
+        if (ratio.drift < 0) != towards_h1:  # it is already heading that way
+            continue
+        # A false alarm may come at any phase, and most often from a member of large weight.
+        directions = ratio.directions if towards_h1 else ratio.directions[:1]
+        share = weights[k] / len(directions) if towards_h1 else 1.0
+        for direction in directions:
+            drift = ratio.gain * direction[0] - ratio.loss
+            for strength in strengths:
+                tilt = np.zeros(_dimensions(moving))
+                tilt[k, : direction.size] = -strength * drift / ratio.spreads[0] * direction
+                tilts.append(tilt)
+                shares.append(share)
+    return np.array(tilts), np.array(shares) / sum(shares)
+
+
+def _dimensions(moving: MovingTest) -> tuple[int, int]:
+    """The numbers of members and of planes."""
+    return len(moving.ratios), max(len(ratio.spreads) for ratio in moving.ratios)
+
+
+def _correlations(moving: MovingTest) -> Array:
+    return passbands.correlations(members_of(moving.test.statistic).statistics, moving.true_snr, moving.flip_prob)
+
+
+def _run(
+    moving: MovingTest, drifts: Array, rng: np.random.Generator, start: Sequence[Array] = ()
+) -> tuple[Array, Flags, Array]:
+    """Stopping times, decisions and the motion at the stop, under those `drifts` (members, planes, trials)."""
+    test = moving.test
+    members, planes, trials = drifts.shape
+    values, vectors = np.linalg.eigh(_correlations(moving))
+    root = ((vectors * np.sqrt(values.clip(min=0))) @ vectors.T).astype(np.float32)
+    memories = [ratio.start(trials, rng) for ratio in moving.ratios]
+    for memory, so_far in zip(memories, start, strict=False):
+        memory[: len(so_far)] = so_far[:, None]
+
+    n = np.empty(trials)
+    accepted = np.empty(trials, dtype=bool)
+    final = np.empty(drifts.shape)
+    running = np.arange(trials)
+    motion: NDArray = np.zeros((1, *drifts.shape), np.float32)
+    before = 0.0
+    for times in _times(moving):
+        strides = np.diff(times, prepend=before)
+        steps = root @ rng.standard_normal((times.size, members, planes * running.size), dtype=np.float32)
+        steps = steps.reshape(-1, *motion.shape[1:]) * np.sqrt(strides, dtype=np.float32)[:, None, None, None]
+        if drifts.any():
+            steps += (drifts[..., running] * strides[:, None, None, None]).astype(np.float32)
+        motion = running_sum(motion[-1], steps)
+
+        paths = [
+            ratio.path(times, motion[:, k, : len(ratio.spreads)], memories[k]) for k, ratio in enumerate(moving.ratios)
         ]
-        weights = members_of(statistic).weights
+        high, low, last = _crossings(moving, np.array(paths), strides)
+        if times[-1] == test.max_samples:
+            high[-1] |= ~low[-1] & (last > test.midpoint)
+            low[-1] = True
 
-        def combined(ratios: Array, near: float) -> Array:
-            """Accurate `near` that level."""
-            if statistic.blockwise or len(ratios) == 1:
-                return (ratios + np.log(weights, dtype=np.float32)[:, None, None]).max(axis=0)
-            return log_mean(ratios - near, weights, 0) + near
+        over = (high | low).any(axis=0)
+        at = (high | low).argmax(axis=0)[over]
+        done = running[over]
+        n[done] = times[at]
+        accepted[done] = high[at, over]
+        final[..., done] = np.moveaxis(motion[at, :, :, over], 0, -1)
+        if over.all():
+            break
+        running = running[~over]
+        motion = motion[-1:, ..., ~over]
+        memories = [memory[:, ~over] for memory in memories]
+        before = times[-1]
+    return n, accepted, final
 
-        test, top = self.test, ratios.max()
-        high, low = (
-            combined(ratios + above, min(test.log_a, top)) >= test.log_a,
-            (ratios - below).max(axis=0) <= test.log_b,
-        )
-        return high, low, combined(ratios[:, -1:], min(test.midpoint, top))[0]
 
-    def run(self, pulls: Array, rng: np.random.Generator, start: Sequence[Array] = ()) -> tuple[Array, Flags, Array]:
-        """Stopping times, decisions and the final motion. `pulls`, shape (members, planes, trials), is its drift."""
-        (members, planes, trials), (values, vectors) = pulls.shape, np.linalg.eigh(self._correlations)
-        root = ((vectors * np.sqrt(values.clip(min=0))) @ vectors.T).astype(np.float32)
-        carried = [mover.start(trials, rng) for mover in self.movers]
-        for rows, ratios in zip(carried, start, strict=False):
-            rows[: len(ratios)] = ratios[:, None]
-        n, accepted, final = np.empty(trials), np.empty(trials, dtype=bool), np.empty(pulls.shape)
-        alive, before = np.arange(trials), 0.0
-        motion: NDArray = np.zeros((1, *pulls.shape), np.float32)
-        for times in self._times():
-            strides = np.diff(times, prepend=before)
-            steps = root @ rng.standard_normal((times.size, members, planes * alive.size), dtype=np.float32)
-            steps = steps.reshape(-1, *motion.shape[1:]) * np.sqrt(strides, dtype=np.float32)[:, None, None, None]
-            if pulls.any():
-                steps += (pulls[..., alive] * strides[:, None, None, None]).astype(np.float32)
-            motion = running_sum(motion[-1], steps)
-            paths = [m.path(times, motion[:, k, : len(m.spreads)], carried[k]) for k, m in enumerate(self.movers)]
-            high, low, last = self._decide(paths, strides)
-            if times[-1] == self.test.max_samples:
-                high[-1] |= ~low[-1] & (last > self.test.midpoint)
-                low[-1] = True
-            over = (high | low).any(axis=0)
-            at, done = (high | low).argmax(axis=0)[over], alive[over]
-            n[done], accepted[done], final[..., done] = (
-                times[at],
-                high[at, over],
-                np.moveaxis(motion[at, :, :, over], 0, -1),
-            )
-            if over.all():
-                break
-            alive, motion, before = alive[~over], motion[-1:, ..., ~over], times[-1]
-            carried = [rows[:, ~over] for rows in carried]
-        return n, accepted, final
+def _times(moving: MovingTest) -> Iterator[Array]:
+    """Batches of sample numbers at which to look: the end of every block, and strides that grow with time."""
+    length = moving.typical_length
+    deadline = moving.test.max_samples or math.inf
+    blocks = [ratio.block for ratio in moving.ratios if ratio.block]
+    first_strides = [
+        _VARIANCE_OF_THE_FIRST_STRIDE / ratio.spreads[0] ** 2 for ratio in moving.ratios if not ratio.block
+    ]
+    shortest = max(min([length / _STRIDES_IN_A_TYPICAL_LENGTH, *first_strides]), length / 1e5, 1)
 
-    def _no_pull(self, trials: int) -> Array:
-        return np.zeros((len(self.movers), max(len(mover.spreads) for mover in self.movers), trials))
+    def after(now: float) -> float:
+        candidates = [deadline, *((now // block + 1) * block for block in blocks)]
+        if first_strides:
+            stride = min(now / _STRIDES_IN_THE_TIME_SO_FAR, max(length, now) / _STRIDES_IN_A_TYPICAL_LENGTH)
+            candidates.append(math.ceil(now + max(shortest, stride)))
+        return min(candidates)
 
-    def trials(self, trials: int, rng: np.random.Generator, start: Sequence[Array] = ()) -> Simulation:
-        n, accepted, _ = self.run(self._no_pull(trials), rng, start)
-        mover, early = self.movers[leader(self.movers)], n != self.test.max_samples
-        if not mover.block and early.any():
-            # Spread each stop over its stride, and all of them as widely as the true variance would.
-            grid, mean = np.unique(n), n[early].mean()
-            widths = np.minimum(np.diff(grid, prepend=0), grid / 12)[np.searchsorted(grid, n[early])]
-            n[early] += widths * rng.uniform(-0.5, 0.5, widths.size)
-            n = mean + (n - mean) * mover.stretch if early.all() else n
-        return Simulation(np.rint(n).clip(1, self.test.max_samples).astype(np.int64), accepted, np.zeros(trials))
+    now = 0.0
+    while now < deadline:
+        batch: list[float] = []
+        while len(batch) < (4 * _BATCH if now > 2 * length else _BATCH) and now < deadline:
+            now = after(now)
+            batch.append(now)
+        yield np.array(batch, dtype=float)
 
-    def rare_decision(self, trials: int, rng: np.random.Generator) -> tuple[bool, float, float]:
-        """Whether H1 is the unlikely decision; its probability and standard error, by importance sampling.
 
-        Each trial is pulled so that one member's drift turns round, and weighted by the chance of that without a pull.
-        """
-        to_h1, planes = self.movers[leader(self.movers)].drift < 0, self._no_pull(1).shape[1]
-        tilts, shares = [], []
-        for k, (mover, weight) in enumerate(zip(self.movers, members_of(self.test.statistic).weights, strict=True)):
-            turned = mover.directions[: (mover.phases if to_h1 else 1) * ((mover.drift < 0) == to_h1)]
-            for direction in turned:
-                for strength in (2, 1) if self.test.max_samples else (2,):  # a deadline needs only the midpoint
-                    tilts.append(np.zeros((len(self.movers), planes)))
-                    drift = mover.signal * direction[0] - mover.toll
-                    tilts[-1][k, : direction.size] = -strength * drift / mover.spreads[0] * direction
-                    shares.append((weight if to_h1 else 1) / len(turned))
-        tilt, share = np.array(tilts), np.array(shares) / sum(shares)
-        pull = self._correlations @ tilt
-        n, accepted, final = self.run(np.moveaxis(pull[rng.choice(share.size, trials, p=share)], 0, -1), rng)
-        exponents = np.tensordot(tilt, final, 2) - np.outer((tilt * pull).sum(axis=(1, 2)), n) / 2
-        weights = np.exp(np.where(accepted == to_h1, -logsumexp(exponents, axis=0, b=share[:, None]), -np.inf))
-        return to_h1, float(weights.mean()), standard_error(weights)
+def _crossings(moving: MovingTest, paths: Array, strides: Array) -> tuple[Flags, Flags, Array]:
+    """Whether H1, and whether H0, would be accepted at each time; and the test's ratio at the last time.
+
+    `paths` has the shape (members, times, trials). The rule is that of `Bank`.
+    """
+    test = moving.test
+    weights = members_of(test.statistic).weights
+    margins = np.array([ratio.margins(strides) for ratio in moving.ratios], np.float32)
+    below = margins[:, 0, :, None]
+    above = margins[:, 1, :, None]
+
+    def combined(paths: Array, near: float) -> Array:
+        """The members' ratios as one, accurate `near` that level."""
+        if test.statistic.blockwise or len(paths) == 1:
+            return (paths + np.log(weights, dtype=np.float32)[:, None, None]).max(axis=0)
+        return log_mean(paths - near, weights, axis=0) + near
+
+    top = paths.max()
+    high = combined(paths + above, min(test.log_a, top)) >= test.log_a
+    low = (paths - below).max(axis=0) <= test.log_b
+    return high, low, combined(paths[:, -1:], min(test.midpoint, top))[0]

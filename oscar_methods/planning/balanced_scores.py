@@ -1,0 +1,173 @@
+"""How `Balanced` moves, measured on a sample of its real scores.
+
+`Balanced` learns the noise as it goes, and no formula gives the distribution of its scores. So it is run on simulated
+records, on a grid of samples as coarse as its spin allows, and `strides` then works with the scores that it gave.
+
+The constants are tuned. `python benchmarks/planning.py accuracy` compares the outcome with plain trials.
+"""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from oscar_lib._checks import Array
+from oscar_lib.models import Spin
+
+from ..stats.balanced import Balanced
+from . import passbands
+from .passbands import GAUSSIAN_OVERSHOOT
+from .ratio_paths import Z_GRID, BlockRatio, BrownianRatio, epoch, scale_scatter
+
+#: Scores in a full sample.
+SAMPLED_BLOCKS = 120_000
+#: A test of fewer blocks than this is simulated block by block, and a longer one as a Brownian motion.
+FEW_BLOCKS = 150
+#: A typical distance to a threshold, log 50, for counting those blocks.
+_TYPICAL_THRESHOLD = 4
+#: The largest flip probability per sample of the coarse grid.
+_COARSEST_FLIP_PROB = 0.2
+#: Fewer blocks are sampled if each holds more coarse samples than this.
+_AFFORDABLE_BLOCK = 400
+#: A record runs for this multiple of the test's typical length, and for at most this many blocks. A test of few
+#: blocks needs the scores of its late blocks too; a long one needs only their average.
+_RECORD_IF_FEW_BLOCKS = 2.5, 600
+_RECORD_IF_MANY_BLOCKS = 1.3, 3000
+_SHORTEST_RECORD = 8  # blocks
+_COST_OF_A_RECORD = 5  # blocks' worth of time, to start one
+_LARGEST_SCALE_VARIANCE = 0.3
+#: Derived. Each record is run four ways; see `_sample`.
+_ANTITHETIC_RUNS = 4
+
+
+@lru_cache(maxsize=64)
+def measure(
+    statistic: Balanced, true_snr: float, flip_prob: float, length: float, effort: float, seed: int
+) -> BrownianRatio:
+    """Model a `Balanced` from its scores on simulated white noise.
+
+    Parameters
+    ----------
+    statistic
+        The statistic.
+    true_snr, flip_prob
+        The spin in the data, per sample.
+    length
+        About how many samples the test takes.
+    effort
+        The share of a full sample of scores to spend on it.
+    seed
+        Seeds the records.
+
+    Returns
+    -------
+    BrownianRatio
+        A `BlockRatio`, if the test takes few blocks.
+    """
+    factor = max(min(statistic.design.group / 2, _COARSEST_FLIP_PROB / flip_prob), 1.0)
+    coarse = replace(statistic, snr=statistic.snr * factor, flip_prob=statistic.flip_prob * factor)
+    coarse_spin = passbands.coarser(true_snr, flip_prob, statistic.block / coarse.block)
+
+    few_blocks = _TYPICAL_THRESHOLD / abs(statistic.drifts()[0]) < FEW_BLOCKS * statistic.block
+    multiple, longest = _RECORD_IF_FEW_BLOCKS if few_blocks else _RECORD_IF_MANY_BLOCKS
+    blocks = int(np.clip(multiple * length / statistic.block, _SHORTEST_RECORD, longest))
+    effort *= min(_AFFORDABLE_BLOCK / coarse.block, 1)  # a fast spin keeps a slow member's grid fine
+    runs = int(effort * SAMPLED_BLOCKS / (blocks + _COST_OF_A_RECORD))
+
+    scores = _sample(coarse, *coarse_spin, runs, blocks, seed)
+    return _modelled(scores, statistic, few_blocks)
+
+
+def _sample(statistic: Balanced, true_snr: float, flip_prob: float, runs: int, blocks: int, seed: int) -> Array:
+    """Scores of the shape (planes, runs, blocks).
+
+    Each record runs four times, with the spin's sign turned and the noises exchanged. These antithetic runs cancel
+    nearly all the scatter of the mean score, which plain runs would need a hundred times as many blocks to pin down.
+    """
+    rng = np.random.default_rng([seed, true_snr > 0])
+    scores_of = replace(statistic, any_phase=False).scores
+    spin = Spin(flip_prob, rng=rng)
+    n = blocks * statistic.block
+
+    records = []
+    for _ in range(math.ceil(runs / _ANTITHETIC_RUNS)):
+        a, b = rng.standard_normal((2, n))
+        signal = math.sqrt(true_snr) * spin.draw(n if true_snr else 1)
+        if true_snr:
+            pairs = [(a + signal, b), (a - signal, b), (b + signal, a), (b - signal, a)]
+            along = [scores_of(i, q) for i, q in pairs]
+        else:
+            # Exchanging the channels only changes the sign, and turning them by 45° gives uncorrelated scores.
+            along = [scores_of(a, b), scores_of(a + b, b - a)]
+            along += [-scores for scores in along]
+        across = along
+        if true_snr and statistic.any_phase:
+            i, q = pairs[0]
+            turned = scores_of(i + q, q - i)
+            across = [turned, -turned, turned, -turned]
+        records.append([along, across])
+    planes = 2 if statistic.any_phase else 1
+    return np.concatenate(records, axis=1)[:planes]
+
+
+def _modelled(scores: Array, statistic: Balanced, few_blocks: bool) -> BrownianRatio:
+    """A block gains log(1 + stake · tanh x). The part that is odd in x is the spin's; the even part is lost."""
+    stake = statistic.design.stake
+    block = statistic.block
+    gains = np.log1p(stake * np.tanh(scores[0]))
+    gain = float(np.mean(gains - np.log1p(-stake * np.tanh(scores[0])))) / 2
+    loss = gain - float(gains.mean())
+    spreads = scores.std(axis=(1, 2))
+    ratio = BrownianRatio(
+        gain=gain / block,
+        loss=loss / block,
+        spreads=tuple(spreads / math.sqrt(block)),
+        phases=statistic.phases,
+        error=math.sqrt(_ANTITHETIC_RUNS / scores[0].size),
+    )
+    if few_blocks:
+        return _tabulated(replace(ratio, block=block), stake, scores)
+
+    # The loss, log cosh x, gives each gain a skewness of -3 spreads: it overshoots further down than up.
+    spread = spreads[0]
+    overshoot = spread * (GAUSSIAN_OVERSHOOT + spread / 2), spread * (GAUSSIAN_OVERSHOOT - spread / 2)
+    wald_spreads = spreads * math.sqrt(2 * loss / np.mean(scores[0] ** 2))
+    return replace(ratio, spreads=tuple(wald_spreads / math.sqrt(block)), overshoot=overshoot)
+
+
+def _tabulated(ratio: BrownianRatio, stake: float, scores: Array) -> BlockRatio:
+    """Add to `ratio` the distribution of the scores in each epoch."""
+    numbers = np.arange(1.0, scores.shape[2] + 1)
+    epochs = epoch(numbers)
+    scale_variance = _scale_variance(scores[0])
+    table = []
+    for current in range(epochs[-1] + 1):
+        chosen = epochs == epochs[epochs <= current].max()  # an early epoch may hold no whole block
+        scatter = float(scale_scatter(scale_variance, numbers[chosen]).mean())
+        table.append([_quantiles(plane[:, chosen], scatter) for plane in scores])
+    return BlockRatio(**vars(ratio), stake=stake, scores=np.array(table), scale_variance=scale_variance)
+
+
+def _scale_variance(scores: Array) -> float:
+    """The constant of `scale_scatter`, fitted to how well a record's earlier scores predict its next."""
+    means = scores.reshape(-1, _ANTITHETIC_RUNS, scores.shape[1]).mean(axis=1)
+    if means.mean(axis=0).min() < 1e-9:  # without a spin the mean scores are 0, and their scale matters little
+        return 0.0
+    excess = means / means.mean(axis=0) - 1
+    earlier = np.arange(1.0, scores.shape[1])  # how many blocks came before each of the others
+    covariance = np.mean(excess[:, 1:] * np.cumsum(excess, axis=1)[:, :-1], axis=0) / earlier
+    expected = scale_scatter(1.0, earlier + 1) * np.cumsum(scale_scatter(1.0, earlier)) / earlier
+    slope = covariance @ (earlier * expected) / (expected @ (earlier * expected))
+    return float(np.clip(slope, 0, _LARGEST_SCALE_VARIANCE))
+
+
+def _quantiles(scores: Array, scatter: float) -> Array:
+    """Quantiles at `Z_GRID` that have the scores' mean and variance, once their scale is made to scatter that much."""
+    quantiles = np.quantile(scores, ndtr(Z_GRID))
+    weights = np.exp(-(Z_GRID**2) / 2)
+    centred = quantiles - np.average(quantiles, weights=weights)
+    wanted_spread = math.sqrt(max(np.mean(scores**2) / (1 + scatter**2) - scores.mean() ** 2, 0))
+    present_spread = math.sqrt(np.average(centred**2, weights=weights)) or 1.0
+    return scores.mean() + centred * wanted_spread / present_spread
