@@ -262,8 +262,7 @@ class Filtered(Statistic):
         """
         if self.keep_every is None:
             return self.step * self.inner.fixed_size(pfa, pmiss)
-        log_quantile: Callable[..., float]
-        log_quantile = laws.log_ratio_quantile if self.noise_var is None else laws.log_energy_quantile
+        log_quantile: Callable[..., float] = laws.log_energy_quantile if self.noise_var else laws.log_ratio_quantile
         redundancy_with_spin = self._redundancy_at(self.snr)
 
         def quantile(n: int, tail: float, of_noise: bool) -> float:
