@@ -274,7 +274,7 @@ def test_the_notebook_meets_the_targets():
 def test_a_step_compares_a_logarithmic_number_of_pixels(monkeypatch):
     scan, compared = Scan(Energy(0.1), 100_000, min_dwell=1), []
     monkeypatch.setattr(
-        "oscar_methods.imaging.scan.min", lambda *pair: compared.append(pair) or min(pair), raising=False
+        "oscar_methods.imaging.tournament.min", lambda *pair: compared.append(pair) or min(pair), raising=False
     )
     scan.update(scan.next(), [1.0])
     assert scan.next() == 1 and 16 <= len(compared) <= 17
@@ -354,6 +354,22 @@ def test_a_statistic_of_ones_own_is_given_again(tmp_path):
         Scan.load(path)
     with pytest.raises(ValueError, match="was made with"):
         Scan.load(path, replace(scan.test.statistic, weights=(1, 2)))
+
+
+def test_an_option_that_a_file_lacks_had_its_default(tmp_path):
+    def bank(**options):
+        return Bank([Balanced(0.1, 0.04, **options), Balanced(0.1, 0.01, **options)])
+
+    Scan(bank(), 2).save(tmp_path / "scan.npz")
+    with np.load(tmp_path / "scan.npz") as stored:
+        entries = dict(stored)
+    header = json.loads(str(entries["header"]))
+    for member in header["statistic"]["members"]:
+        del member["any_phase"]
+    np.savez(tmp_path / "scan.npz", **entries | {"header": json.dumps(header)})
+    assert Scan.load(tmp_path / "scan.npz").test == Scan.load(tmp_path / "scan.npz", bank()).test
+    with pytest.raises(ValueError, match="was made with"):
+        Scan.load(tmp_path / "scan.npz", bank(any_phase=True))
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
