@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _checks as check
-from . import leaps
+from . import gamma_bridge
 from ._checks import Array
 from ._display import Readable, progress_bar
 from .models import Baseband, Seed
@@ -103,7 +103,7 @@ def run_trials(test: SPRT, truth: Truth, size: int, rng: np.random.Generator, st
     statistic, low, high, deadline = test.statistic, test.log_b, test.log_a, test.max_samples or math.inf
     if statistic.by_energy and truth.is_white and start is None:
         fisher = statistic.channels == 2
-        return leaps.trials(rng, size, fisher, statistic.snr, truth.snr, low, high, float(deadline), leaps.SAFETY)
+        return gamma_bridge.trials(rng, size, fisher, statistic.snr, truth.snr, low, high, float(deadline), gamma_bridge.SAFETY)
     out, typical = np.empty((2, size)), 0.0
     for trial in range(size):
         source = truth.source(statistic.known_noise or 1.0, rng)

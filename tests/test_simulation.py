@@ -6,7 +6,7 @@ import pytest
 from helpers import P_VALUE, Z
 from scipy import stats
 
-from oscar_lib import SPRT, Energy, Fisher, leaps, simulate
+from oscar_lib import SPRT, Energy, Fisher, gamma_bridge, simulate
 from oscar_methods import Bank, Telegraph, performance
 
 
@@ -52,7 +52,7 @@ def test_long_leaps_miss_no_crossing_unless_their_margin_is_cut(kind, monkeypatc
         return stats.kstest(run.n, np.vectorize(exact.cdf)).pvalue
 
     assert p_value() > P_VALUE
-    monkeypatch.setattr(leaps, "SAFETY", 0.002)
+    monkeypatch.setattr(gamma_bridge, "SAFETY", 0.002)
     assert p_value() < P_VALUE
 
 
