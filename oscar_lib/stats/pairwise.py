@@ -1,4 +1,8 @@
-"""The test that the paper's Figure 6 really describes. It takes twice as long as `Fisher`."""
+"""The test that the paper's Figure 6 really describes (section 3.4). It takes twice as long as `Fisher`.
+
+The figure puts the mean of Λ after one pair into Wald's formula. That is right for a sum of independent one-pair
+ratios, which is this statistic, and not for the ratio of the running energies that the paper defines.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from .fisher import Fisher
 
 @dataclass(frozen=True)
 class Pairwise(Statistic):
-    """The sum of F(1, 1) log-likelihood ratios, one for each pair of samples."""
+    """The sum of `Fisher`'s Λ for each pair taken alone, designed for the linear ratio `snr`."""
 
     snr: float
 
@@ -24,13 +28,14 @@ class Pairwise(Statistic):
         return None
 
     def initial_state(self) -> Array:
-        return np.zeros(1)
+        return np.zeros(1)  # Λ itself
 
     def advance(self, state: Array, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
         i, q = data
         total = i**2 + q**2
-        share = np.divide(q**2, total, out=np.full(total.size, 0.5), where=total > 0)
-        path = np.cumsum(np.r_[state, math.log1p(self.snr) / 2 - np.log1p(self.snr * share)])[1:]
+        quadrature_share = np.divide(q**2, total, out=np.full(total.size, 0.5), where=total > 0)
+        steps = math.log1p(self.snr) / 2 - np.log1p(self.snr * quadrature_share)
+        path = np.cumsum(np.r_[state, steps])[1:]
         outside = np.flatnonzero((path <= log_b) | (path >= log_a))
         used = int(outside[0]) + 1 if outside.size else path.size
         if trace.size:
@@ -43,5 +48,5 @@ class Pairwise(Statistic):
         return down, -down
 
     def fixed_size(self, pfa: float, pmiss: float) -> int:
-        """That of the F test, with which the paper compares it."""
+        """That of the fixed-size Fisher test, with which the paper compares it."""
         return Fisher(self.snr).fixed_size(pfa, pmiss)
