@@ -1,4 +1,4 @@
-"""Monte Carlo trials, each run to its end."""
+"""Monte Carlo trials of a test, as in section 3.3 of the paper, except that each trial is run to its end."""
 
 import math
 from concurrent.futures import Executor
@@ -17,33 +17,46 @@ from .noise import WHITE, Noise, named
 from .sprt import SPRT, require_test
 from .stats.base import NO_TRACE, Statistic
 
-BATCHES = 64  # each has its own random stream, so the workers' number and order do not matter
+# The trials are split into batches with a random stream each, so that the number and order of the workers do not
+# matter. The number is a choice, but every seeded result depends on it.
+_BATCHES = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Readable):
-    """One entry per trial."""
+    """The outcomes of simulated trials.
 
-    n: NDArray[np.int64]  #: stopping times
+    Attributes
+    ----------
+    n, accepted_h1, llr
+        For each trial: the samples that it took, whether it found a spin, and its last Λ.
+    members
+        The last Λ of a `Bank`'s members, a column each, if they were kept.
+    """
+
+    n: NDArray[np.int64]
     accepted_h1: NDArray[np.bool_]
-    llr: Array  #: final log-likelihood ratios
-    members: Array | None = None  #: those of a bank's members, a column each, if they were kept
+    llr: Array
+    members: Array | None = None
 
     @property
     def asn(self) -> float:
+        """The average sample number: the mean length of a trial."""
         return float(self.n.mean())
 
     @property
     def asn_se(self) -> float:
+        """The standard error of `asn`."""
         return standard_error(self.n)
 
     @property
     def p_accept_h1(self) -> float:
+        """The share of the trials that found a spin."""
         return float(self.accepted_h1.mean())
 
     @property
     def p_se(self) -> float:
-        """Standard error of `p_accept_h1`, kept from zero by counting one more trial each way."""
+        """The standard error of `p_accept_h1`, kept from zero by counting one more trial each way."""
         p = (self.accepted_h1.sum() + 1) / (self.n.size + 2)
         return math.sqrt(p * (1 - p) / self.n.size)
 
@@ -55,13 +68,13 @@ class Simulation(Readable):
 
 
 def standard_error(values: NDArray) -> float:
-    """Of the mean."""
+    """The standard error of the mean of `values`, which is infinite for a single value."""
     return float(values.std(ddof=1)) / math.sqrt(values.size) if values.size > 1 else math.inf
 
 
 @dataclass(frozen=True)
 class Truth:
-    """What really makes the data. The fields are the arguments of `models.Baseband`."""
+    """What really makes the data, which need not be what the test assumes. See `models.Baseband` for the fields."""
 
     snr: float
     flip_prob: float
@@ -79,15 +92,19 @@ class Truth:
         noise: Noise | str = "white",
         phase_deg: float = 0.0,
     ) -> "Truth":
-        """Checked, and completed with the spin that `statistic` assumes."""
+        """The truth that the arguments of `simulate` describe. What they leave open is as `statistic` assumes."""
         own_model, own_flip_prob = statistic.spin if flip_prob is None else ("telegraph", flip_prob)
         if own_model == "gaussian" and model in ("telegraph", "interval", "sphere"):
             raise ValueError(f"model {model!r} needs true_flip_prob, as this statistic assumes none")
         truth = cls(check.non_negative("true_snr", snr), own_flip_prob, model or own_model, named(noise), phase_deg)
         truth.source(1.0, 0)  # refuses a bad model here rather than in a worker
-        return truth if snr else cls(0.0, statistic.spin[1], statistic.spin[0], truth.noise)
+        if snr:
+            return truth
+        assumed_model, assumed_flip_prob = statistic.spin
+        return cls(0.0, assumed_flip_prob, assumed_model, truth.noise)  # without a spin, its description is ignored
 
     def source(self, noise_var: float, rng: Seed) -> Baseband:
+        """A source of such data, with noise of variance `noise_var`, drawn from `rng`."""
         return Baseband(
             self.snr, self.flip_prob, noise_var, self.model, rng, noise=self.noise, phase_deg=self.phase_deg
         )
@@ -99,21 +116,29 @@ class Truth:
 
 
 def run_trials(test: SPRT, truth: Truth, size: int, rng: np.random.Generator, start: Array | None = None) -> Array:
-    """Stopping times and final ratios, shape (2, size). `start` is the statistic's state, if not the initial one."""
-    statistic, low, high, deadline = test.statistic, test.log_b, test.log_a, test.max_samples or math.inf
+    """The lengths and the last Λ of `size` trials, shape (2, size). Each begins from the state `start`, if given."""
+    statistic = test.statistic
+    log_b, log_a = test.log_b, test.log_a
+    deadline = float(test.max_samples or math.inf)
     if statistic.by_energy and truth.is_white and start is None:
         fisher = statistic.channels == 2
-        return gamma_bridge.trials(rng, size, fisher, statistic.snr, truth.snr, low, high, float(deadline), gamma_bridge.SAFETY)
-    out, typical = np.empty((2, size)), 0.0
+        return gamma_bridge.trials(
+            rng, size, fisher, statistic.snr, truth.snr, log_b, log_a, deadline, gamma_bridge.SAFETY
+        )
+    out = np.empty((2, size))
+    mean_length = 0.0
     for trial in range(size):
         source = truth.source(statistic.known_noise or 1.0, rng)
-        state, n, stop = statistic.initial_state() if start is None else start.copy(), 0, False
+        state = statistic.initial_state() if start is None else start.copy()
+        n = 0
+        stop = False
         while not stop and n < deadline:
-            chunk = int(min(512 + max(n, typical) / 4, 8192, deadline - n))
-            used, llr, stop = statistic.advance(state, source.draw(chunk, statistic.channels), low, high, NO_TRACE)
+            # A chunk is about a quarter of a trial, so that few samples are drawn in vain. The sizes are a choice.
+            chunk = int(min(512 + max(n, mean_length) / 4, 8192, deadline - n))
+            used, llr, stop = statistic.advance(state, source.draw(chunk, statistic.channels), log_b, log_a, NO_TRACE)
             n += used
         out[:, trial] = n, llr
-        typical += (n - typical) / (trial + 1)
+        mean_length += (n - mean_length) / (trial + 1)
     return out
 
 
@@ -130,12 +155,16 @@ def simulate(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Simulation:
-    """Run `test` on simulated data until each trial has stopped.
+    """Run a test on simulated data until each trial has stopped.
 
     Parameters
     ----------
+    test
+        The `SPRT` to run.
     true_snr
-        Of the samples that the statistic sees; 0 is H0.
+        The linear SNR of the samples that the statistic sees. The default, 0, means no spin.
+    trials
+        How many independent records to test.
     rng
         A seed or a NumPy generator.
     true_flip_prob, model
@@ -147,17 +176,31 @@ def simulate(
         Any `concurrent.futures` executor. The result is the same with any, or none.
     progress
         Force the progress bar on or off. By default long runs show it in a terminal or notebook.
+
+    Returns
+    -------
+    Simulation
+        Each trial's length and decision, and their means with standard errors.
+
+    Examples
+    --------
+    Without a spin, this test takes less than half of the 3716 samples that a fixed-size test needs:
+
+    >>> from oscar_lib import Energy
+    >>> simulate(SPRT(Energy(snr=0.1)), true_snr=0.0, trials=1000, rng=1)
+    1,000 simulated trials: ASN 1,707.5 ± 36.3, P(accept H1) 0.0170 ± 0.0042 (standard errors)
     """
     truth = Truth.of(require_test(test).statistic, true_snr, true_flip_prob, model, noise, phase_deg)
     trials = check.count("trials", trials)
     if not isinstance(rng, Seed):
         rng = check.count("rng", rng, least=0)
-    batches = min(trials, BATCHES)
+    batches = min(trials, _BATCHES)
     sizes = [(trials + k) // batches for k in range(batches)]
-    work = partial(run_trials, test, truth)
+    streams = np.random.default_rng(rng).spawn(batches)
+    map_batches = executor.map if executor else map
     parts = []
     with progress_bar(trials, " trials", progress) as bar:
-        for part in (executor.map if executor else map)(work, sizes, np.random.default_rng(rng).spawn(batches)):
+        for part in map_batches(partial(run_trials, test, truth), sizes, streams):
             parts.append(part)
             bar.update(part.shape[1])
     n, llr = np.concatenate(parts, axis=1)

@@ -1,4 +1,22 @@
-"""Wald's stopping rule, for any statistic."""
+"""Wald's sequential probability ratio test, for any statistic (section 3.1 of the paper).
+
+After each sample, look at the log-likelihood ratio Λ. Accept H1 (a spin) if Λ ≥ log A, accept H0 (no spin) if
+Λ ≤ log B, and otherwise take another sample. In NumPy:
+
+>>> import numpy as np
+>>> from oscar_lib import Energy
+>>> x = np.random.default_rng(1).standard_normal(10_000)
+>>> pfa = pmiss = 0.02
+>>> log_a = np.log((1 - pmiss) / pfa)
+>>> log_b = np.log(pmiss / (1 - pfa))
+>>> llr = Energy(snr=0.1).llr(x)
+>>> n = 1 + np.argmax((llr >= log_a) | (llr <= log_b))
+
+`SPRT` stops at the same sample, without computing the rest:
+
+>>> SPRT(Energy(snr=0.1), pfa, pmiss).run(x).n == int(n)
+True
+"""
 
 from dataclasses import dataclass
 
@@ -11,24 +29,39 @@ from .chain.stage import Stateful
 from .stats.base import NO_TRACE, Data, Statistic, require_finite, settle
 
 _NEVER = 1e30  # stands for an infinite threshold, and can still be squared and averaged
-_BLOCK = 1 << 16  # samples checked and tested together, while they are in the processor's cache
+_BLOCK = 1 << 16  # samples checked and tested together, to stay in the processor's cache; it only affects speed
 
 
 @dataclass(frozen=True, repr=False)
 class Result(Readable):
-    """Where a test stands."""
+    """Where a test stands.
 
-    decision: str  #: "H0" (no spin), "H1" (spin) or "undecided"
-    n: int  #: samples used, counted from 1
-    llr: float  #: log-likelihood ratio after sample n
-    truncated: bool = False  #: whether the deadline forced the decision
-    favoured: Statistic | None = None  #: for a Bank, the member with the highest ratio
+    Attributes
+    ----------
+    decision
+        "H0" (no spin), "H1" (spin) or "undecided".
+    n, llr
+        The number of samples used, and Λ after the last of them.
+    truncated
+        Whether the deadline forced the decision.
+    favoured
+        For a `Bank`, the member whose Λ is highest.
+    """
+
+    decision: str
+    n: int
+    llr: float
+    truncated: bool = False
+    favoured: Statistic | None = None
 
     def __str__(self) -> str:
         verdict = {"H0": "H0 (no spin)", "H1": "H1 (spin)"}.get(self.decision, self.decision)
         text = f"{verdict} after {self.n:,} samples, log-likelihood ratio {self.llr:.3f}"
-        text += ", forced by the deadline" if self.truncated else ""
-        return text + (f"; the data favours {self.favoured}" if self.favoured else "")
+        if self.truncated:
+            text += ", forced by the deadline"
+        if self.favoured:
+            text += f"; the data favours {self.favoured}"
+        return text
 
 
 @dataclass(frozen=True)
@@ -38,14 +71,29 @@ class SPRT:
     Parameters
     ----------
     statistic
-        How evidence accumulates.
+        How evidence accumulates: `Energy`, `Fisher`, or any other `Statistic`.
     pfa, pmiss
         Allowed probabilities of a false alarm and of a miss.
     max_samples
-        A deadline. A test still open there accepts H1 if the ratio is above the midpoint of the
-        thresholds, otherwise H0. This raises the error rates; `calibrate` restores them.
+        A deadline (section 3.2.2). A test still open there accepts H1 if Λ is above the midpoint of the thresholds,
+        and otherwise H0. This raises the error rates; `oscar_methods.calibrate` restores them.
     thresholds
         (log_b, log_a), in place of those that follow from `pfa` and `pmiss`.
+
+    Examples
+    --------
+    >>> from oscar_lib import Energy
+    >>> test = SPRT(Energy(snr=1.0), pfa=0.02, pmiss=0.02)
+    >>> test.run([2.0, -3.0, 2.5, -2.0, 1.0, 0.5])
+    H1 (spin) after 4 samples, log-likelihood ratio 4.426
+
+    Data that arrives in chunks goes to a `Stream`:
+
+    >>> stream = test.start()
+    >>> stream.update([2.0, -3.0])
+    undecided after 2 samples, log-likelihood ratio 2.557
+    >>> stream.update([2.5, -2.0, 1.0, 0.5])
+    H1 (spin) after 4 samples, log-likelihood ratio 4.426
     """
 
     statistic: Statistic
@@ -70,10 +118,12 @@ class SPRT:
 
     @property
     def log_b(self) -> float:
+        """The lower threshold, at which H0 is accepted."""
         return (self.thresholds or self.statistic.thresholds(self.pfa, self.pmiss))[0]
 
     @property
     def log_a(self) -> float:
+        """The upper threshold, at which H1 is accepted."""
         return (self.thresholds or self.statistic.thresholds(self.pfa, self.pmiss))[1]
 
     @property
@@ -86,25 +136,31 @@ class SPRT:
         return Stream(self)
 
     def run(self, *channels: ArrayLike) -> Result:
-        """Test a whole record: ``run(x)``, or ``run(i, q)`` for two channels."""
+        """Test the `channels` of a whole record: ``run(x)``, or ``run(i, q)`` for in-phase and quadrature."""
         return self.start().update(*channels)
 
 
 class Stream(Stateful):
-    """A run in progress. Its result is the same, to the last bit, however the data is cut."""
+    """A run of `test` in progress. Its result is the same, to the last bit, however the data is cut."""
 
     carried = ("memory", "n", "llr", "stopped")
 
     def __init__(self, test: SPRT) -> None:
-        self.test, self._thresholds = test, (test.log_b, test.log_a)
-        self.memory, self.n, self.llr, self.stopped = test.statistic.initial_state(), 0, 0.0, False
+        self.test = test
+        self.memory = test.statistic.initial_state()  #: the statistic's state
+        self.n = 0  #: samples used
+        self.llr = 0.0  #: Λ after the last of them
+        self.stopped = False  #: whether Λ has reached a threshold
+        self._thresholds = test.log_b, test.log_a
 
     @property
     def is_over(self) -> bool:
+        """Whether the test has reached a threshold or its deadline."""
         return self.stopped or self.n == self.test.max_samples
 
     @property
     def result(self) -> Result:
+        """Where the test stands."""
         truncated = not self.stopped and self.n == self.test.max_samples
         if self.stopped:
             decision = "H1" if self.llr >= self.test.log_a else "H0"
@@ -116,21 +172,23 @@ class Stream(Stateful):
         return Result(decision, self.n, self.llr, truncated, favoured)
 
     def update(self, *channels: ArrayLike, trace: Array = NO_TRACE) -> Result:
-        """Take the next chunk. Samples after a decision change nothing, and nor does a refused chunk.
+        """Take the next chunk of the `channels`, and return where the test stands.
 
-        If `trace` is given, as long as the chunk, the ratio after each sample used is written to it.
+        Samples after a decision change nothing, and nor does a chunk that is refused. If `trace` is given, an array
+        as long as the chunk, Λ after each sample used is written to it.
         """
         statistic = self.test.statistic
         data = statistic.samples(*channels)
         if trace.size not in (0, data[0].size):
             raise ValueError(f"trace must be as long as the chunk, {data[0].size}, got {trace.size}")
-        before = self.memory, self.n, self.llr, self.stopped
+        n_before = self.n
+        before = self.memory, self.n, self.llr, self.stopped  # to go back to, if the chunk is refused
         self.memory = self.memory.copy()
         try:
             for start in range(0, data[0].size, _BLOCK):
                 block = tuple(x[start : start + _BLOCK] for x in data)
                 for name, x in zip(statistic.names, block, strict=True):
-                    check.all_finite(name, x, before[1] + start)
+                    check.all_finite(name, x, n_before + start)
                 self.feed(block, trace[start : start + _BLOCK])
         except BaseException:
             self.memory, self.n, self.llr, self.stopped = before
@@ -138,26 +196,44 @@ class Stream(Stateful):
         return self.result
 
     def feed(self, data: Data, trace: Array = NO_TRACE) -> None:
-        """`update` without its checks or its way back, for samples that are known to be sound."""
-        if not self.is_over:
-            if self.test.max_samples:
-                data = tuple(x[: self.test.max_samples - self.n] for x in data)
-            advance, trace = self.test.statistic.advance, trace[: data[0].size]
-            used, self.llr, self.stopped = advance(self.memory, data, *self._thresholds, trace)
-            self.n += used
-            require_finite(self.llr, self.n)
+        """`update` for `data` and a `trace` that the caller has already checked."""
+        if self.is_over:
+            return
+        if self.test.max_samples:
+            data = tuple(x[: self.test.max_samples - self.n] for x in data)
+        trace = trace[: data[0].size]
+        used, self.llr, self.stopped = self.test.statistic.advance(self.memory, data, *self._thresholds, trace)
+        self.n += used
+        require_finite(self.llr, self.n)
 
 
 def require_test(test: SPRT) -> SPRT:
+    """Refuse a `test` that is not an `SPRT`, such as a bare statistic."""
     if not isinstance(test, SPRT):
         raise ValueError(f"test must be an SPRT, such as SPRT(Energy(snr=0.1)); got {test!r}")
     return test
 
 
 def fixed_sample_size(test: SPRT) -> int:
-    """Smallest N at which a fixed-size test has the error rates `test.pfa` and `test.pmiss`.
+    """The length of the fixed-size test that has the same error rates as a sequential one (section 2.4.4).
 
-    Exact for `Energy` and `Fisher`. For the statistics on unfiltered samples it is the length of
-    the paper's fixed-size test behind a matched filter, in unfiltered samples, and approximate.
+    Parameters
+    ----------
+    test
+        Gives the statistic, `pfa` and `pmiss`.
+
+    Returns
+    -------
+    int
+        The smallest number of samples, or of pairs. It is exact for `Energy` and `Fisher`. For a statistic of
+        `oscar_methods` it is approximate: the paper's test behind its low-pass filter, counted in unfiltered samples.
+
+    Examples
+    --------
+    If the noise level is unknown, the test takes twice as long:
+
+    >>> from oscar_lib import Energy, Fisher
+    >>> fixed_sample_size(SPRT(Energy(snr=0.1))), fixed_sample_size(SPRT(Fisher(snr=0.1)))
+    (3716, 7431)
     """
     return require_test(test).statistic.fixed_size(test.pfa, test.pmiss)
