@@ -47,6 +47,7 @@ NAMES = {
         "generate": "oscar_tool",
         "info": "oscar_tool",
     },
+    "oscar_lib.chain.lowpass": {"redundancy": "oscar_methods.stats.redundancy"},
     "oscar_lib.plots": {"draw_evidence": "oscar_tool"},
 }
 

@@ -11,6 +11,7 @@ from oscar_lib.models import Baseband
 from oscar_lib.simulation import standard_error
 from oscar_lib.theory import wald
 from oscar_methods import Bank, Filtered, Telegraph
+from oscar_methods.stats.redundancy import redundancy
 
 # A fast spin keeps the trials short. After the filter its SNR is 0.13, as at the paper's -20 dB.
 SNR, FLIP_PROB = 0.05, 0.2
@@ -38,7 +39,7 @@ def test_redundancy_against_sums_over_the_impulse_response(cutoff, step, snr, fl
     noise, spin, squares = np.transpose([covariances(lag) for lag in range(0, 16, step)])
     terms = 2 * noise**2 + 4 * noise * spin + squares - spin[0] ** 2
     expected = (2 * terms.sum() - terms[0]) / (2 * (noise[0] + spin[0]) ** 2)
-    assert lowpass.redundancy(cutoff, step, snr, flip_prob) == pytest.approx(expected, rel=1e-6)
+    assert redundancy(cutoff, step, snr, flip_prob) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("noise_var", [2.0, None])
@@ -47,7 +48,7 @@ def test_it_is_the_chain_over_the_redundancy_however_the_data_is_cut(noise_var, 
     statistic = Filtered(0.1, 0.04, noise_var, keep_every=step)
     data = Baseband(0.1, 0.04, 2.0, rng=rng).draw(8000, statistic.channels)
     kept = [lowpass.LowPass(statistic.cutoff).update(x)[step - 1 :: step] for x in data]
-    levels = np.r_[0, statistic.inner.llr(*kept)] / lowpass.redundancy(statistic.cutoff, step)
+    levels = np.r_[0, statistic.inner.llr(*kept)] / redundancy(statistic.cutoff, step)
     path = statistic.llr(*data)
     assert path == pytest.approx(levels[np.arange(1, 8001) // step])
     test = SPRT(statistic, 0.001, 0.05)

@@ -31,6 +31,8 @@ from oscar_lib.stats.base import Data, Progress, Statistic, Walk, design_snr, se
 from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 
+from .redundancy import redundancy
+
 # The entries of the state. Stored runs hold them in this order.
 _SINCE_KEPT = 0  # samples since the last one that was kept; negative while the filter settles after a gap
 _LLR = 1  # the log-likelihood ratio at the last kept sample
@@ -126,7 +128,7 @@ class Filtered(Statistic):
         if self.keep_every is None:
             return 1.0
         snrs = (true_snr, 0.0)[: self.channels]
-        return sum(lowpass.redundancy(self._cutoff, self.step, snr, self.flip_prob) for snr in snrs) / self.channels
+        return sum(redundancy(self._cutoff, self.step, snr, self.flip_prob) for snr in snrs) / self.channels
 
     @cached_property
     def inner(self) -> Statistic:
@@ -222,7 +224,7 @@ class Filtered(Statistic):
     def passband(self, omega: Array) -> tuple[Array, float]:
         """The filter's power response, up to a constant; see `Statistic.passband`."""
         response = np.abs((1 + np.exp(1j * omega)) / (1 - self._pole * np.exp(1j * omega))) ** 2
-        share = lowpass.redundancy(self._cutoff, 1) / (self.step * self.redundancy)
+        share = redundancy(self._cutoff, 1) / (self.step * self.redundancy)
         return response, min(share, 1.0)
 
     def as_designed(self, true_snr: float, flip_prob: float) -> float:
