@@ -1,4 +1,4 @@
-"""Demodulation of a whole record in one call."""
+"""The frequency demodulation of section 2.1.1 of the paper, for a whole record in one call."""
 
 from dataclasses import dataclass
 
@@ -8,18 +8,20 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from .._display import Readable, duration
-from .lockin import FrequencyStage, LockIn
+from .lockin import LockIn
 from .music import Music
+from .stage import FrequencyStage
 
 ESTIMATORS: dict[str, type[LockIn] | type[Music]] = {"lockin": LockIn, "music": Music}
+_CHUNK = 1 << 16  # samples demodulated at a time; a choice that keeps memory small
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FrequencyTrace(Readable):
-    """Frequency against time."""
+    """The `frequency` in Hz, against the `time` of the middle of each output, in seconds from the first input."""
 
-    time: Array  #: middle of each output's interval, s from the first input sample
-    frequency: Array  #: Hz
+    time: Array
+    frequency: Array
 
     def __str__(self) -> str:
         return (
@@ -29,7 +31,7 @@ class FrequencyTrace(Readable):
 
 
 def frequency_stage(estimator: str, rate: float, out_rate: float, carrier: float | None) -> FrequencyStage:
-    """The streaming estimator of that name."""
+    """The stage that `demodulate` would use for the same `estimator`, `rate`, `out_rate` and `carrier`."""
     return ESTIMATORS[check.one_of("estimator", estimator, ESTIMATORS)](rate, out_rate, carrier)
 
 
@@ -49,13 +51,28 @@ def demodulate(
         Hz. By default the strongest line at the start of the record.
     estimator
         ``lockin`` or ``music``.
+
+    Returns
+    -------
+    FrequencyTrace
+        Its `time` is in seconds, and its `frequency` in Hz.
+
+    Examples
+    --------
+    >>> t = np.arange(20_000) / 20_000
+    >>> trace = demodulate(np.cos(2 * np.pi * 5500.25 * t), rate=20_000, out_rate=100)
+    >>> trace.time[:3], trace.frequency[:3].round(3)
+    (array([0.065, 0.075, 0.085]), array([5500.25, 5500.25, 5500.25]))
     """
-    stage, z, size = frequency_stage(estimator, rate, out_rate, carrier), check.vector("z", z), 1 << 16
-    frequency = np.concatenate([*(stage.update(z[k : k + size]) for k in range(0, z.size, size)), stage.flush()])
+    stage = frequency_stage(estimator, rate, out_rate, carrier)
+    z = check.vector("z", z)
+    parts = [stage.update(z[start : start + _CHUNK]) for start in range(0, z.size, _CHUNK)]
+    frequency = np.concatenate([*parts, stage.flush()])
     if not frequency.size:
         raise ValueError(f"z is too short: {z.size} samples give no output at out_rate {out_rate:g} Hz")
-    if carrier := getattr(stage, "carrier", None):
+    if carrier := stage.carrier:
         # Noise makes lone outliers, but a tone that leaves the band lingers at its edge before it wraps round.
+        # As a rule of thumb, we refuse 14 outputs out of 16 in the outer sixth of the band.
         edge = np.convolve(np.abs(frequency - carrier) > 0.42 * out_rate, np.ones(16), "same") > 13
         if edge.any():
             raise ValueError(

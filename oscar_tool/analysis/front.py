@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from oscar_lib._checks import Array
 from oscar_lib.chain.correlator import Correlator
 from oscar_lib.chain.frequency import frequency_stage
-from oscar_lib.chain.lockin import FrequencyStage
+from oscar_lib.chain.stage import FrequencyStage
 from oscar_lib.laws import exprel2
 from oscar_lib.models import square_wave
 
