@@ -1,6 +1,15 @@
 """Hory and Hero's paper: sequential detection of a single electron spin.
 
 A *statistic*, `Energy` or `Fisher`, says how evidence accumulates; `SPRT` says when to stop.
+To learn the paper, read in this order. Each file names the sections that it covers.
+
+1. `models`: the spin, the cantilever and the samples (section 2.1.1).
+2. `chain`: from the interferometer to the samples (section 2.1).
+3. `stats.energy`, `stats.fisher` and `laws`: the two likelihood ratios, and their fixed-size tests (2.2 to 2.4).
+4. `sprt`: the sequential test (3.1).
+5. `theory.wald` and `simulation`: how long it takes (3.1 to 3.4).
+6. `theory.series` and `theory.symbolic`: the appendix.
+
 Methods beyond the paper are in `oscar_methods`, and the ``oscar`` command is in `oscar_tool`.
 """
 

@@ -30,8 +30,11 @@ def non_negative(name: str, value: Any) -> float:
 
 
 def probability(name: str, value: Any, *, closed: bool = False) -> float:
-    if not (0 < finite(name, value) < 1 or (closed and value in (0, 1))):
-        raise ValueError(f"{name} must lie {'' if closed else 'strictly '}between 0 and 1, got {value}")
+    """0 and 1 themselves pass only if the interval is `closed`."""
+    if closed and not 0 <= finite(name, value) <= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
+    if not closed and not 0 < finite(name, value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
     return float(value)
 
 

@@ -16,8 +16,8 @@ class Readable:
 def progress_bar(total: float | None, unit: str, show: bool | None = None) -> tqdm:
     """A bar on standard error. By default it appears after a second, in a terminal or a notebook."""
     watched = (sys.stderr.isatty() or "ipykernel" in sys.modules) and not os.environ.get("TQDM_DISABLE")
-    hidden = not (watched if show is None else show)
-    return tqdm(total=total, unit=unit, unit_scale=True, disable=hidden, delay=0 if show else 1, leave=False)
+    visible = watched if show is None else show
+    return tqdm(total=total, unit=unit, unit_scale=True, disable=not visible, delay=0 if show else 1, leave=False)
 
 
 def duration(seconds: float) -> str:

@@ -37,29 +37,22 @@ STYLE: Any = {
     "lines.linewidth": 1.5, "lines.markersize": 4, "errorbar.capsize": 2, "svg.hashsalt": "oscar",
 }  # fmt: skip
 _NO_DATES: dict[str, dict[str, None]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-Row = Mapping[str, Any]
+_CSV_DIGITS = 6  # significant figures; few enough to repeat across machines
+Row = Mapping[str, Any]  #: one line of a figure's numbers, by the name of the column
 
 
 def use_style() -> None:
+    """Give all later matplotlib figures the compendium's colours and sizes."""
     mpl.rcParams.update(STYLE)
 
 
 def draw_thresholds(ax: Axes, test: SPRT) -> None:
-    """The two thresholds, labelled, and the deadline if it is in view."""
-    for level, text, side in (
-        (test.log_a, "accept H1: spin", "bottom"),
-        (test.log_b, "accept H0: no spin", "top"),
-    ):
+    """Draw the two thresholds of `test` on the axes `ax`, with labels, and its deadline if that is in view."""
+    placing: Any = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    for level in (test.log_a, test.log_b):
         ax.axhline(level, color="0.3", linestyle="--", linewidth=1)
-        shift = (0, 2 if side == "bottom" else -3)
-        ax.annotate(
-            text,
-            (0.01, level),
-            xytext=shift,
-            xycoords=ax.get_yaxis_transform(),
-            textcoords="offset points",
-            va=side,
-        )
+    ax.annotate("accept H1: spin", (0.01, test.log_a), xytext=(0, 2), va="bottom", **placing)
+    ax.annotate("accept H0: no spin", (0.01, test.log_b), xytext=(0, -3), va="top", **placing)
     if test.max_samples is not None and test.max_samples <= ax.get_xlim()[1]:
         ax.axvline(test.max_samples, color="0.3", linestyle=":", linewidth=1)
     ax.margins(y=0.12)
@@ -67,31 +60,34 @@ def draw_thresholds(ax: Axes, test: SPRT) -> None:
 
 
 def picture_format(path: PathLike) -> str:
-    """The format that a path asks for, if it can be written."""
+    """The format that the suffix of `path` asks for, if it can be written."""
     check_target(path)
     return check.one_of("the picture's suffix", Path(path).suffix.lower().lstrip("."), _NO_DATES)
 
 
 def save_picture(figure: Figure, path: PathLike) -> None:
+    """Write `figure` to `path` without a date, so that the same figure always gives the same bytes."""
     kind = picture_format(path)
     with atomic(path) as draft:
         figure.savefig(draft, format=kind, metadata=_NO_DATES[kind])
 
 
 def _cell(value: Any, digits: int) -> str:
-    if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if digits < 6 and 1e3 <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"
-    return "" if value is None else str(value)
+    if not isinstance(value, float | np.floating):
+        return "" if value is None else str(value)
+    if digits < _CSV_DIGITS and 1e3 <= abs(float(value)) < 1e12:  # people read 12,345 more easily than 1.23e+04
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
 
 
 def rows_of(**columns: ArrayLike) -> list[Row]:
-    """Rows from columns; a single value is repeated."""
+    """A list of rows from named `columns`. A single value is repeated in every row."""
     arrays = np.broadcast_arrays(*(np.atleast_1d(column) for column in columns.values()))
     return [dict(zip(columns, values, strict=True)) for values in zip(*arrays, strict=True)]
 
 
 def column(rows: Iterable[Row], name: str, **where: Any) -> np.ndarray:
-    """One column of the rows that match `where`."""
+    """The column `name` of those `rows` that have all the values given in `where`."""
     return np.array([row[name] for row in rows if all(row.get(key) == value for key, value in where.items())])
 
 
@@ -101,7 +97,7 @@ def _grid(rows: Sequence[Row], digits: int) -> list[list[str]]:
 
 
 def table(rows: Sequence[Row], digits: int = 4) -> str:
-    """Rows as an aligned Markdown table, at a precision that repeats across machines."""
+    """The `rows` as an aligned Markdown table, with numbers to `digits` significant figures."""
     grid = _grid(rows, digits)
     widths = [max(map(len, cells)) for cells in zip(*grid, strict=True)]
     grid.insert(1, ["-" * width for width in widths])
@@ -109,14 +105,14 @@ def table(rows: Sequence[Row], digits: int = 4) -> str:
 
 
 def save(figure: Figure | None, folder: PathLike, name: str, rows: Sequence[Row]) -> None:
-    """Write `name`.png and `name`.pdf, and the numbers behind them as `name`.csv."""
+    """Write `figure` into `folder` as `name`.png and `name`.pdf, and the `rows` behind it as `name`.csv."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     if figure is not None:
         for kind in ("png", "pdf"):
             save_picture(figure, Path(folder, f"{name}.{kind}"))
             figure.set_layout_engine("none")  # the first picture has settled the layout
     with atomic(Path(folder, f"{name}.csv")) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(_grid(rows, 6))
+        csv.writer(file, lineterminator="\n").writerows(_grid(rows, _CSV_DIGITS))
 
 
 __getattr__ = partial(_moved.attribute, __name__)

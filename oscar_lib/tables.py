@@ -10,14 +10,14 @@ import numpy as np
 
 
 def number(value: float, digits: int = 3) -> str:
-    """`digits` significant figures, or the whole number where that has more."""
+    """`value` to `digits` significant figures, or the whole number where that has more."""
     if isinstance(value, Integral) or 10**digits - 0.5 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:,.{digits}g}"
 
 
 def with_error(value: float, error: float) -> str:
-    """The error to two significant figures, and the value to the same place."""
+    """The `error` to two significant figures, and the `value` to the same decimal place."""
     place = 1 - math.floor(math.log10(float(f"{error:.2g}")))
     return " ± ".join(f"{round(float(x), place):z,.{max(place, 0)}f}" for x in (value, error))
 
@@ -35,8 +35,14 @@ def _cell(value: Any, error: float | None, digits: int) -> str:
 class Table:
     """Rows that a notebook shows as a real table, and a terminal as aligned text.
 
-    `headings` maps the keys to show, in order, to their headings; by default the keys are the headings.
-    Where a row also has ``key_se``, the cell reads "value ± standard error". nbval compares both forms.
+    Parameters
+    ----------
+    rows
+        A mapping for each row. Where one has both ``key`` and ``key_se``, the cell reads "value ± standard error".
+    headings
+        Maps the keys to show, in order, to their headings. By default the keys are the headings.
+    digits
+        Significant figures of the numbers that have no standard error.
     """
 
     def __init__(
