@@ -30,9 +30,11 @@ def drive(page: Page, url: str) -> None:
     page.get_by_text("| Idle").wait_for()
     time.sleep(3)  # the cell below is still drawing
     handles, delays = page.locator(".noUi-handle"), []
-    for text in ("energy at -14", "energy at -13", "fisher", "telegraph", "at -12"):
+    for text in ("energy at -14", "energy at -13", "fisher", "telegraph", "at -12", "At 125.9 samples"):
         before, start = picture.get_attribute("src"), time.monotonic()
-        if " at " in f" {text}":
+        if "samples" in text:
+            handles.last.press("ArrowRight")
+        elif " at " in f" {text}":
             handles.first.press("ArrowRight")
         else:
             page.locator(".widget-toggle-button", has_text=text).click()
