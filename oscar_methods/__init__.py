@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from .imaging.maps import draw_map as draw_map
     from .imaging.scan import Scan as Scan
     from .planning.calibration import calibrate as calibrate
+    from .planning.experiment import Experiment as Experiment
     from .planning.performance import Performance as Performance
     from .planning.performance import performance as performance
     from .planning.plans import Plan as Plan
     from .planning.plans import plan as plan
+    from .planning.weakest import weakest_signal as weakest_signal
     from .races import Entry as Entry
     from .races import race as race
     from .stats.balanced import Balanced as Balanced
@@ -32,6 +34,7 @@ _HOMES = {
     "Balanced": ".stats.balanced",
     "Bank": ".stats.bank",
     "Entry": ".races",
+    "Experiment": ".planning.experiment",
     "Filtered": ".stats.filtered",
     "Performance": ".planning.performance",
     "Plan": ".planning.plans",
@@ -42,6 +45,7 @@ _HOMES = {
     "performance": ".planning.performance",
     "plan": ".planning.plans",
     "race": ".races",
+    "weakest_signal": ".planning.weakest",
 }
 #: These need matplotlib, so ``import *`` leaves them out.
 _PICTURES = {

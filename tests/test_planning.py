@@ -8,11 +8,12 @@ import pytest
 from helpers import Z, binomial_se
 from scipy import stats
 
-from oscar_lib import SPRT, Energy, simulate
+from oscar_lib import SPRT, Energy, Fisher, simulate
 from oscar_lib.models import Baseband
+from oscar_lib.noise import Noise
 from oscar_lib.stats.base import NO_TRACE
-from oscar_methods import Balanced, Bank, Filtered, Telegraph, calibrate, performance, plan
-from oscar_methods.planning import balanced_scores, budget, passbands, remaining
+from oscar_methods import Balanced, Bank, Experiment, Filtered, Telegraph, calibrate, performance, plan, weakest_signal
+from oscar_methods.planning import balanced_scores, budget, fixed_sizes, passbands, remaining
 from oscar_methods.races import Entry, race
 from oscar_tool import detect
 from oscar_tool.cli import main
@@ -192,10 +193,59 @@ def test_still_to_expect_allows_for_the_noise_that_balanced_has_seen(noise):
     assert abs(np.mean(expected) - np.mean(taken)) < 0.25 * np.mean(taken) + Z * stats.sem(taken)
 
 
-def test_a_plan_for_other_noise_is_simulated_plainly():
-    test = SPRT(Balanced(0.5, 0.04))
-    found = plan(test, noise="lockin", trials=200)
-    assert found.h0.asn > 2 * plan(test).h0.asn and "lockin noise" in str(found)
+def test_a_plan_for_other_noise_compares_with_fixed_size_tests_in_that_noise():
+    test = SPRT(Balanced(0.5, 0.04), 0.1, 0.2)
+    found, white = plan(test, noise="lockin", trials=200), plan(test)
+    assert found.h0.asn > 2 * white.h0.asn and "lockin noise" in str(found)
+    assert found.h0.rse == found.fixed_n / found.h0.asn and found.own_fixed_n > 2 * white.own_fixed_n
+
+    # The paper's test of that length has the miss rate, once its threshold is set for this noise.
+    def final_ratios(snr):
+        records = np.reshape(Baseband(snr, 0.04, rng=1, noise="lockin").draw(600 * found.fixed_n, 2), (2, 600, -1))
+        return [Fisher(0.5).llr(i, q)[-1] for i, q in zip(*records, strict=True)]
+
+    misses = np.mean(final_ratios(0.5) <= np.quantile(final_ratios(0.0), 0.9))
+    by_the_length = stats.norm.pdf(stats.norm.ppf(0.2)) * (stats.norm.isf(0.1) + stats.norm.isf(0.2)) * 0.1 / 2
+    assert abs(misses - 0.2) < Z * np.hypot(1.5 * binomial_se(0.2, 600), by_the_length)
+    assert found.fixed_n > 2 * white.fixed_n
+
+
+def test_no_fixed_size_test_is_named_where_the_baseline_drifts_too_fast(monkeypatch):
+    monkeypatch.setattr(fixed_sizes, "_LONGEST_RECORD", 2000)
+    found = plan(SPRT(Energy(0.3)), 10.0, noise=Noise(drift=0.1), trials=20)
+    assert found.to_dict()["fixed_hours"] is found.h0.rse is None and "did not reach" in str(found)
+
+
+def test_a_plan_answers_in_the_units_of_the_question():
+    asked = Experiment(0.004, [0.76], 0.025, "Hz")
+    test = SPRT(Telegraph(2 * 0.004**2 / (0.025**2 * 43), (1 - np.exp(-1 / (43 * 0.76))) / 2))
+    found = plan(test, 43, experiment=asked, warnings=["the pilot hums"])
+    fields = json.loads(json.dumps(found.to_dict(), allow_nan=False))
+    assert [fields[key] for key in ("signal", "correlation_time", "noise_density")] == [0.004, [0.76], 0.025]
+    assert [fields["snr_db"], *fields["flip_prob"]] == pytest.approx([-29.24, 0.01507], rel=1e-3)
+    assert fields["h1"]["asn_hours"] == pytest.approx(found.h1.asn / 43 / 3600)
+    assert fields["warnings"] == ["the pilot hums"]
+    assert all(words in str(found) for words in ("0.004 Hz", "0.76 s", "0.025 Hz/√Hz", "-29.2 dB", " h if there"))
+
+
+@pytest.mark.parametrize(("power", "start"), [(1, 1e-5), (2, 0.3)])
+def test_the_weakest_signal_is_settled_in_time_and_a_weaker_one_is_not(power, start):
+    def plan_for(strength):
+        return plan(SPRT(Fisher(strength**power), 0.01, 0.1), rate=50.0)
+
+    found = weakest_signal(plan_for, 4 * 3600, start)
+    assert "weakest SNR that 4.0 h will settle" in str(found)
+    for snr, settled in ((found.snr, True), (0.85 * found.snr, False)):
+        test = SPRT(Fisher(snr), 0.01, 0.1)
+        in_time = min(np.mean(simulate(test, truth, 3000, 1).n <= 4 * 3600 * 50) for truth in (0, snr))
+        assert (in_time > 0.95 - Z * binomial_se(0.95, 3000)) == settled
+
+
+def test_a_time_that_settles_nothing_is_refused():
+    with pytest.raises(ValueError, match=r"no signal is settled within 0\.5 s: allow at least"):
+        weakest_signal(lambda snr: plan(SPRT(Energy(snr)), rate=1.0), 0.5, 1.0)
+    with pytest.raises(ValueError, match="needs a sample rate"):
+        weakest_signal(lambda snr: plan(SPRT(Fisher(snr))), 100, 0.01)
 
 
 def test_the_walk_under_a_far_stronger_spin_has_its_mean_and_variance():

@@ -1,130 +1,214 @@
-"""How long to integrate."""
+"""How long to measure: a test's `performance` under both hypotheses, beside the fixed-size tests."""
 
+import math
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from oscar_lib import _checks as check
-from oscar_lib._display import Readable, samples
+from oscar_lib._display import Readable
 from oscar_lib._version import __version__
-from oscar_lib.sprt import SPRT, fixed_sample_size
+from oscar_lib.noise import WHITE, named
+from oscar_lib.sprt import SPRT, fixed_sample_size, require_test
 
-from ..stats.bank import Bank
+from ..stats.bank import members_of
+from . import fixed_sizes
+from .experiment import Experiment
 from .performance import performance
+from .results import Performance
+from .wording import describe
+
+#: Chosen. An error rate is warned of if it exceeds the allowed one by this factor, and by three standard errors.
+_TOLERATED_EXCESS = 1.05
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """What to expect under one hypothesis, in samples."""
+    """What to expect under one hypothesis.
+
+    Attributes
+    ----------
+    asn, asn_error
+        The mean length of the test and its error, in samples.
+    median, q95
+        The samples by which half of all runs, and 95% of them, have stopped.
+    error, error_se
+        The probability of the wrong decision, and its standard error; or its estimated error, if it was computed.
+    rse
+        `Plan.fixed_n` over `asn`, or None if there is no fixed-size test.
+    method
+        How these were obtained, and how well.
+    """
 
     asn: float
     asn_error: float
     median: int
     q95: int
-    error: float  #: achieved probability of the wrong decision
-    error_se: float  #: its standard error, or estimated error if it was computed
-    rse: float  #: fixed-size length over `asn`
+    error: float
+    error_se: float
+    rse: float | None
     method: str
 
 
 @dataclass(frozen=True, repr=False)
 class Plan(Readable):
-    """The stopping time and errors of a test under both hypotheses."""
+    """The length and the error rates of a test, without a spin and with one. Printing it gives a report.
+
+    `plan` returns it.
+
+    Attributes
+    ----------
+    test
+        The test that was planned.
+    rate
+        The rate of the tested samples in Hz, if it is known.
+    fixed_n
+        The samples that the paper's fixed-size test needs for the same error rates, in the same noise. None if the
+        noise is such that no length is enough.
+    h0, h1
+        What to expect without a spin, and with one. Each has the mean length `asn`, the lengths `median` and `q95`
+        by which half and 95% of runs stop, all in samples, and the probability `error` of the wrong decision.
+    true_snr, true_flip_prob
+        The spin under H1, where it is not the designed one.
+    noise
+        The name of the noise.
+    own_fixed_n
+        As `fixed_n`, for a fixed-size test on the test's own statistic. Against this, all that the sequential test
+        saves comes from stopping early.
+    experiment
+        The figures in which the plan was asked for.
+    settles_within
+        The measuring time in seconds, if the plan comes from `weakest_signal`.
+    other_warnings
+        Warnings about what the plan was made from. `warnings` includes them.
+
+    Examples
+    --------
+    >>> from oscar_lib import SPRT, Energy
+    >>> found = plan(SPRT(Energy(snr=0.1)), rate=100)
+    >>> round(found.h0.asn), found.h0.q95, found.fixed_n
+    (1711, 3902, 3716)
+    """
 
     test: SPRT
     rate: float | None
-    fixed_n: int
+    fixed_n: int | None
     h0: Outlook
     h1: Outlook
-    true_snr: float | None = None  #: of the spin under H1, where it is not the designed one
+    true_snr: float | None = None
     true_flip_prob: float | None = None
     noise: str = "white"
+    _own_fixed_n: int | None = field(default=None, kw_only=True)  # if the noise is not white
+    experiment: Experiment = field(default_factory=Experiment, kw_only=True)
+    settles_within: float | None = field(default=None, kw_only=True)
+    other_warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def method(self) -> str:
-        return self.h0.method if self.h0.method == self.h1.method else f"H0: {self.h0.method}; H1: {self.h1.method}"
+        """How the figures were obtained, and how well."""
+        if self.h0.method == self.h1.method:
+            return self.h0.method
+        return f"H0: {self.h0.method}; H1: {self.h1.method}"
+
+    @property
+    def in_white_noise(self) -> bool:
+        """Whether the plan is for white Gaussian noise."""
+        return named(self.noise) == WHITE
 
     @property
     def fixed_method(self) -> str:
+        """How `fixed_n` was obtained."""
+        if not self.in_white_noise:
+            return "simulated in this noise, to about 10%"
         return "exact" if self.test.statistic.by_energy else "the paper's fixed-size test, approximate"
 
     @property
-    def own_fixed_n(self) -> int:
-        """Length of a fixed-size test on the same statistic. Against this, all that is saved is by stopping early."""
-        return self.test.statistic.own_fixed_size(self.test.pfa, self.test.pmiss)
+    def own_fixed_n(self) -> int | None:
+        """The length of a fixed-size test on the same statistic, in samples."""
+        if self.in_white_noise:
+            return self.test.statistic.own_fixed_size(self.test.pfa, self.test.pmiss)
+        return self._own_fixed_n
 
     @property
-    def _spin(self) -> str:
-        snr, flip_prob = self.true_snr, self.true_flip_prob
-        statistic = self.test.statistic
-        if snr is None and flip_prob is None and not isinstance(statistic, Bank):
-            return ""
-        flip_prob = statistic.spin[1] if flip_prob is None and not statistic.by_energy else flip_prob
-        flips = "" if flip_prob is None else f" and flip probability {flip_prob:.3g}"
-        return f"\nThe spin under H1 has SNR {statistic.snr if snr is None else snr:.3g}{flips}"
+    def snr(self) -> float:
+        """The SNR per sample that the test is designed for; for a bank, that of its weakest member."""
+        return self.test.statistic.snr
+
+    @property
+    def flip_probs(self) -> list[float]:
+        """The flip probabilities per sample that the test is designed for. The paper's two statistics have none."""
+        spins = (member.spin for member in members_of(self.test.statistic).statistics)
+        return list(dict.fromkeys(flip_prob for model, flip_prob in spins if model != "gaussian"))
 
     @property
     def warnings(self) -> list[str]:
-        pairs = (self.h0, self.test.pfa), (self.h1, self.test.pmiss)
-        if all(h.error - 3 * h.error_se < 1.05 * allowed for h, allowed in pairs):
-            return []
+        """Reasons not to take the plan at face value, one sentence each."""
+        outcomes = (self.h0, self.test.pfa), (self.h1, self.test.pmiss)
+        if all(outlook.error - 3 * outlook.error_se < _TOLERATED_EXCESS * allowed for outlook, allowed in outcomes):
+            return list(self.other_warnings)
         if self.true_snr is not None or self.true_flip_prob is not None:
-            return ["the achieved errors exceed the allowed ones: design the test for this spin, or calibrate it"]
-        return [
-            "the achieved errors exceed the allowed ones, so this is no match for the fixed-size test; calibrate it"
-        ]
+            remedy = ": design the test for this spin, or calibrate it"
+        elif self.in_white_noise:
+            remedy = ", so this is no match for the fixed-size test; calibrate it"
+        else:
+            remedy = " in this noise, so this is no match for the fixed-size test"
+        return [*self.other_warnings, "the achieved errors exceed the allowed ones" + remedy]
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``oscar plan --json`` prints."""
+        """The plan as plain JSON values.
+
+        Returns
+        -------
+        dict
+            What ``oscar plan --json`` prints. docs/planning.md lists the keys.
+        """
         test = self.test
-
-        def seconds(n: float) -> float | None:
-            return None if self.rate is None else n / self.rate
-
-        def timed(outlook: Outlook) -> dict[str, Any]:
-            fields = asdict(outlook)
-            return fields | {f"{key}_seconds": seconds(fields[key]) for key in ("asn", "median", "q95")}
-
         return {
-            "format_version": 1, "version": __version__, "statistic": repr(test.statistic),
-            "pfa": test.pfa, "pmiss": test.pmiss, "max_samples": test.max_samples, "rate": self.rate,
-            "log_a": test.log_a, "log_b": test.log_b, "method": self.method,
-            "fixed_n": self.fixed_n, "fixed_seconds": seconds(self.fixed_n), "fixed_method": self.fixed_method,
-            "own_fixed_n": self.own_fixed_n, "own_fixed_seconds": seconds(self.own_fixed_n),
-            "true_snr": self.true_snr, "true_flip_prob": self.true_flip_prob, "noise": self.noise,
-            "h0": timed(self.h0), "h1": timed(self.h1), "warnings": self.warnings,
-        }  # fmt: skip
+            "format_version": 1,
+            "version": __version__,
+            "statistic": repr(test.statistic),
+            "pfa": test.pfa,
+            "pmiss": test.pmiss,
+            "max_samples": test.max_samples,
+            "rate": self.rate,
+            "signal": self.experiment.signal,
+            "unit": self.experiment.unit,
+            "correlation_time": list(self.experiment.correlation_times) or None,
+            "noise_density": self.experiment.noise_density,
+            "snr": self.snr,
+            "snr_db": 10 * math.log10(self.snr),
+            "flip_prob": self.flip_probs,
+            "settles_within": self.settles_within,
+            "log_a": test.log_a,
+            "log_b": test.log_b,
+            "method": self.method,
+            "fixed_n": self.fixed_n,
+            **self._times("fixed", self.fixed_n),
+            "fixed_method": self.fixed_method,
+            "own_fixed_n": self.own_fixed_n,
+            **self._times("own_fixed", self.own_fixed_n),
+            "true_snr": self.true_snr,
+            "true_flip_prob": self.true_flip_prob,
+            "noise": self.noise,
+            "h0": self._with_times(self.h0),
+            "h1": self._with_times(self.h1),
+            "warnings": self.warnings,
+        }
+
+    def _times(self, name: str, n: float | None) -> dict[str, float | None]:
+        if n is None or self.rate is None:
+            return {f"{name}_seconds": None, f"{name}_hours": None}
+        return {f"{name}_seconds": n / self.rate, f"{name}_hours": n / self.rate / 3600}
+
+    def _with_times(self, outlook: Outlook) -> dict[str, Any]:
+        fields = asdict(outlook)
+        for name in ("asn", "median", "q95"):
+            fields |= self._times(name, fields[name])
+        return fields
 
     def __str__(self) -> str:
-        test, both = self.test, (self.h0, self.h1)
-        rows = [
-            ("", "no spin (H0)", "spin (H1)"),
-            ("expected samples", *(samples(h.asn, self.rate) for h in both)),
-            ("half stop by", *(samples(h.median, self.rate) for h in both)),
-            ("95% stop by", *(samples(h.q95, self.rate) for h in both)),
-            ("error allowed", f"{test.pfa:.3g}", f"{test.pmiss:.3g}"),
-            (
-                "error achieved",
-                *(f"{h.error:.3g}" + (f" ± {h.error_se:.1g}" if h.error_se > 0.01 * h.error else "") for h in both),
-            ),
-            ("fixed / expected", *(f"{h.rse:.2f}" for h in both)),
-        ]
-        fixed = f"Samples for a fixed-size test: {samples(self.fixed_n, self.rate)}; {self.fixed_method}"
-        if self.own_fixed_n != self.fixed_n:
-            fixed += f"\nFor one on this same statistic: {samples(self.own_fixed_n, self.rate)}; approximate"
-            rows[-1] = ("paper's / expected", *rows[-1][1:])
-            rows.append(("same / expected", *(f"{self.own_fixed_n / h.asn:.2f}" for h in both)))
-        width = max(len(row[1]) for row in rows) + 3
-        deadline = f", deadline {samples(test.max_samples, self.rate)}" if test.max_samples else ""
-        return "\n".join([
-            str(test.statistic),
-            f"Thresholds: log B = {test.log_b:.3f}, log A = {test.log_a:.3f}{deadline}",
-            fixed + self._spin,
-            "",
-            *(f"{label:<19}{h0:<{width}}{h1}" for label, h0, h1 in rows),
-            "",
-            f"In {self.noise} noise. " * (self.noise != "white" or test.statistic.blockwise) + f"Method: {self.method}",
-        ])  # fmt: skip
+        return describe(self)
 
 
 def plan(
@@ -136,24 +220,85 @@ def plan(
     true_snr: float | None = None,
     true_flip_prob: float | None = None,
     noise: str = "white",
+    experiment: Experiment | None = None,
+    warnings: Sequence[str] = (),
 ) -> Plan:
-    """`performance` under both hypotheses; `rate`, of the tested samples in Hz, adds durations.
+    """Say how long a test will take and how often it will err, without a spin and with one.
 
-    The spin under H1 is the designed one, for a bank its weakest, unless `true_snr` or `true_flip_prob` is given.
-    `noise` is one of `noise.NOISES`; any but white means plain simulation.
+    Parameters
+    ----------
+    test
+        The test.
+    rate
+        The rate of the tested samples, in Hz. With it, lengths are given as times too.
+    trials, rng
+        The size and seed of a simulation, if there is one; see `performance`.
+    true_snr, true_flip_prob
+        The spin under H1, per sample. By default it is the designed one, and for a bank that of its weakest member.
+    noise
+        One of the names in `oscar_lib.noise.NOISES`. Any but white means plain simulation.
+    experiment
+        The figures from which the test was designed. The report then answers in their units.
+    warnings
+        Sentences to put before the plan's own warnings.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> from oscar_lib import SPRT, Energy
+    >>> found = plan(SPRT(Energy(snr=0.1)), rate=100)
+    >>> print(f"{found.h0.asn / found.rate:.1f} s without a spin, {found.h1.asn / found.rate:.1f} s with one")
+    17.1 s without a spin, 16.3 s with one
     """
-    rate, fixed_n = None if rate is None else check.positive("rate", rate), fixed_sample_size(test)
+    test = require_test(test)
+    if rate is not None:
+        rate = check.positive("rate", rate)
     spin_snr = test.statistic.snr if true_snr is None else check.positive("true_snr", true_snr)
+    white = named(noise) == WHITE
 
-    def outlook(snr: float) -> Outlook:
-        p = performance(test, snr, true_flip_prob=true_flip_prob, noise=noise, trials=trials, rng=rng)
-        error = p.p_accept_h0 if snr else p.p_accept_h1
-        return Outlook(
-            p.asn, p.asn_error, p.quantile(0.5), p.quantile(0.95), error, p.p_error, fixed_n / p.asn, p.method
-        )
+    def under(snr: float) -> Performance:
+        return performance(test, snr, true_flip_prob=true_flip_prob, noise=noise, trials=trials, rng=rng)
 
-    # Where each takes seconds and shares little with the other, the two hypotheses run side by side.
-    side_by_side = trials is None and noise == "white" and (test.statistic.cost > 1 or test.statistic.blockwise)
+    h0, h1 = _under_both(under, spin_snr, side_by_side=trials is None and white and _is_costly(test))
+    fixed_n, own_fixed_n = (fixed_sample_size(test), None) if white else fixed_sizes.in_noise(test, noise, rng)
+    return Plan(
+        test,
+        rate,
+        fixed_n,
+        _outlook(h0, h0.p_accept_h1, fixed_n),
+        _outlook(h1, h1.p_accept_h0, fixed_n),
+        true_snr,
+        true_flip_prob,
+        noise,
+        _own_fixed_n=own_fixed_n,
+        experiment=experiment or Experiment(),
+        other_warnings=tuple(warnings),
+    )
+
+
+def _is_costly(test: SPRT) -> bool:
+    """Whether each hypothesis takes seconds, and shares little of that work with the other."""
+    return test.statistic.cost > 1 or test.statistic.blockwise
+
+
+def _under_both(under: Callable[[float], Performance], spin_snr: float, side_by_side: bool) -> list[Performance]:
+    if not side_by_side:
+        return [under(0.0), under(spin_snr)]
     with ThreadPoolExecutor(2) as pool:
-        h0, h1 = (pool.map if side_by_side else map)(outlook, (0.0, spin_snr))
-    return Plan(test, rate, fixed_n, h0, h1, true_snr, true_flip_prob, noise)
+        return list(pool.map(under, (0.0, spin_snr)))
+
+
+def _outlook(found: Performance, error: float, fixed_n: int | None) -> Outlook:
+    return Outlook(
+        asn=found.asn,
+        asn_error=found.asn_error,
+        median=found.quantile(0.5),
+        q95=found.quantile(0.95),
+        error=error,
+        error_se=found.p_error,
+        rse=None if fixed_n is None else fixed_n / found.asn,
+        method=found.method,
+    )
