@@ -106,19 +106,28 @@ def clone(tmp_path):
     """A copy whose Makefile uses the running environment, as it would an active conda one."""
     for folder in ("oscar_lib", "oscar_methods", "oscar_tool", "notebooks", "figures", "scripts"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    shutil.copy(ROOT / "Makefile", tmp_path)
+    for file in ("Makefile", "conftest.py"):
+        shutil.copy(ROOT / file, tmp_path)
     (tmp_path / "oscar-sprt").symlink_to(sys.prefix)
     env = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "PYTEST"))}
     env |= {"CONDA_PREFIX": str(tmp_path / "oscar-sprt"), "PYTHONPATH": str(tmp_path)}
     return lambda *command: subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
 
 
-def test_nbval_fails_on_a_table_when_a_formula_is_altered(clone, tmp_path):
+def test_nbval_fails_on_an_altered_formula_and_on_an_import_from_beyond_the_paper(clone, tmp_path):
+    """The negative controls for nbval, and for conftest's blocking of the other packages. They share one kernel."""
+    path = tmp_path / "notebooks/04_figure6.ipynb"
+    notebook = nbformat.read(path, 4)
+    for code in ("from oscar_lib import Telegraph", "import oscar_tool.cli", "import h5py"):
+        notebook.cells.append(nbformat.v4.new_code_cell(code))
+    nbformat.write(notebook, path)
     source = tmp_path / "oscar_lib/theory/series.py"
     source.write_text(source.read_text().replace("return n * math.fsum(terms)", "return 1.01 * n * math.fsum(terms)"))
     result = clone(sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "notebooks/04_figure6.ipynb")
-    assert "1 failed, 4 passed" in result.stdout and "mismatch" in result.stdout
+    assert "4 failed, 4 passed" in result.stdout and result.stdout.count("Cell outputs differ") == 1
     assert "Fisher ASN / energy ASN" in result.stdout
+    for refusal in ("import of oscar_methods halted", "'oscar_tool' is not a package", "import of h5py halted"):
+        assert refusal in result.stdout
 
 
 def test_make_rebuilds_only_what_is_stale(clone, tmp_path):

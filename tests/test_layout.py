@@ -1,6 +1,7 @@
 """Three packages, each of which imports only from those before it."""
 
 import ast
+import sys
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
@@ -13,8 +14,8 @@ FILES = {
 }
 
 
-def imports(module):
-    """The project's modules that one imports, anywhere: inside functions and for type checking too."""
+def all_imports(module):
+    """The modules that one imports, anywhere: inside functions and for type checking too."""
     names = set()
     for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
@@ -22,7 +23,12 @@ def imports(module):
         elif isinstance(node, ast.ImportFrom):
             home = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
             names |= {f"{home}.{alias.name}" if f"{home}.{alias.name}" in FILES else home for alias in node.names}
-    return {name if name in FILES else f"{name}.__init__" for name in names if name.startswith(PACKAGES)}
+    return names
+
+
+def imports(module):
+    """Those of them that are the project's own."""
+    return {name if name in FILES else f"{name}.__init__" for name in all_imports(module) if name.startswith(PACKAGES)}
 
 
 def level(module):
@@ -32,6 +38,12 @@ def level(module):
 def test_imports_point_one_way():
     steps = {(level(module), level(other)) for module in FILES for other in imports(module)}
     assert steps == {(0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2)}
+
+
+def test_the_papers_package_needs_no_library_for_reading_files():
+    used = {name.split(".")[0] for module in FILES if level(module) == 0 for name in all_imports(module)}
+    expected = {"oscar_lib", "numpy", "scipy", "numba", "tqdm", "matplotlib", "cycler", "sympy"}
+    assert used - sys.stdlib_module_names == expected
 
 
 def test_the_project_itself_uses_no_old_address():
