@@ -85,9 +85,6 @@ class Source:
     def _describe(self) -> Signal:
         recording, required = self._recording, self._required
         columns, timing = [recording.table.columns[k] for k in required], recording.timing(required[0])
-        for column in columns:
-            if column.doubt:
-                recording.table.note(column.doubt)
         names, positions = [column.name for column in columns], [recording.channels.index(k) for k in required]
         return Signal(names, positions, timing.rate, timing.source, self._request.unit or columns[0].unit)
 

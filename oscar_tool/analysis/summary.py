@@ -115,7 +115,6 @@ def info(
         for k in recording.channels:
             column, timing = recording.table.columns[k], recording.timing(k)
             channels[k] = Channel(column.name, timing.rate, unit=column.unit or None, rate_source=timing.source)
-            warnings += [column.doubt] if column.doubt else []
         for together in _alike(recording):
             for block in recording.read((), together):
                 for k, values in zip(together, block, strict=True):

@@ -11,28 +11,41 @@ from contextlib import ExitStack
 from importlib import import_module
 from itertools import chain
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-from .binary.arrays import ArrayTable, damage
+from .binary.arrays import ArrayTable
+from .binary.failures import naming_the_cause
 from .layout import Dialect
 from .lines import BLOCK, Lines, pipe_reader
 from .lvm import LvmTable
-from .table import ColumnTable
+from .table import ColumnTable, Refusal
 from .text import TextTable
 
-#: Each binary format's name, its module in `binary`, and the ways in which it can begin.
+
+class _Format(NamedTuple):
+    name: str
+    module: str  #: in the package `binary`. It is imported only when such a file is opened.
+    marks: tuple[bytes, ...]  #: the ways in which such a file can begin
+
+
+_HDF5 = _Format("HDF5", "hdf5", (b"\x89HDF", b"MATLAB 7.3"))
+_MATLAB = _Format("MATLAB", "matlab", (b"MATLAB 5",))
+_NPZ = _Format("npz", "npz", (b"PK\x03\x04",))
 _FORMATS = (
-    ("npy", "npy", (b"\x93NUMPY",)),
-    ("HDF5", "hdf5", (b"\x89HDF", b"MATLAB 7.3")),
-    ("MATLAB", "matlab", (b"MATLAB 5",)),
-    ("TDMS", "tdms", (b"TDSm",)),
-    ("netCDF", "netcdf", (b"CDF\x01", b"CDF\x02")),
-    ("Parquet", "parquet", (b"PAR1\x15",)),
-    ("WAV", "wav", (b"RIFF", b"RIFX", b"RF64")),
+    _HDF5,
+    _MATLAB,
+    _NPZ,
+    _Format("npy", "npy", (b"\x93NUMPY",)),
+    _Format("TDMS", "tdms", (b"TDSm",)),
+    _Format("netCDF", "netcdf", (b"CDF\x01", b"CDF\x02")),
+    _Format("Parquet", "parquet", (b"PAR1\x15",)),
+    _Format("WAV", "wav", (b"RIFF", b"RIFX", b"RF64")),
 )
-_BY_SUFFIX = {".h5": _FORMATS[1], ".hdf5": _FORMATS[1], ".mat": _FORMATS[2]}  # MATLAB 4 has no mark
+_BY_SUFFIX = {".h5": _HDF5, ".hdf5": _HDF5, ".mat": _MATLAB}  # for files without a mark, as MATLAB 4's are
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, **{b"BZh%d1AY" % k: bz2 for k in range(1, 10)}}
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_NESTED = "this is an archive inside a compressed file: unpack it first"
+#: Formats that are refused by name, by the bytes with which they begin.
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old Excel or other Office file", b"SQLite format": "an SQLite database",
     b"ARROW1": "an Arrow or Feather file", b"FEA1": "a Feather file",
@@ -47,6 +60,7 @@ _NOT_READ = {
     b"\x04\x22\x4d\x18": "compressed with LZ4", b"\x1f\x9d": "packed with Unix compress",
     **{bytes([0x80, version]): "a Python pickle, which is never loaded" for version in range(2, 6)},
 }  # fmt: skip
+#: The same for binary formats that are known only by their suffix.
 _NOT_READ_SUFFIXES = {
     ".ibw": "an Igor binary wave", ".pxp": "an Igor experiment", ".wfm": "an oscilloscope's WFM file",
     ".trc": "a LeCroy trace", ".isf": "a Tektronix ISF file", ".sxm": "a Nanonis scan", ".3ds": "a Nanonis grid",
@@ -54,32 +68,68 @@ _NOT_READ_SUFFIXES = {
 }  # fmt: skip
 
 
-def _refuse_known(start: bytes, suffix: str) -> None:
-    """Name a format that is not read, lest it pass for damaged text."""
-    what = next((name for mark, name in _NOT_READ.items() if start.startswith(mark)), None)
-    if start[257:262] == b"ustar":
-        raise ValueError("this is a tar archive: unpack it, and give one of its files")
-    if suffix == ".json" and start.lstrip()[:1] in (b"{", b"["):
-        what = "a JSON document"
-    if what := what or (_NOT_READ_SUFFIXES.get(suffix) if b"\0\0\0\0" in start else None):
-        raise ValueError(f"this is {what}; that format is not read, so save the samples as CSV or HDF5")
+def open_file(path: Path, dialect: Dialect, stack: ExitStack) -> ColumnTable:
+    """Open a file of any format that is read, compressed or not.
 
+    Compressed text is read as it is unpacked. A compressed binary file is first unpacked to a temporary one.
 
-def _binary_format(start: bytes, suffix: str) -> tuple[str, str, tuple[bytes, ...]] | None:
-    if known := next((entry for entry in _FORMATS if start.startswith(entry[2])), None):
-        return known
-    if any(start.startswith(b"\x89HDF\r\n", 512 << power) for power in range(4)):  # after a user's block
-        return _FORMATS[1]
-    _refuse_known(start, suffix)
-    return _BY_SUFFIX.get(suffix) if b"\0" in start[:512] else None
+    Parameters
+    ----------
+    path : Path
+    dialect : Dialect
+        What the user has said about the layout, should the file be text.
+    stack : ExitStack
+        Keeps the file open, and any temporary copy in being, until it is closed.
 
+    Returns
+    -------
+    ColumnTable
+    """
+    stored = stack.enter_context(path.open("rb"))
+    file, name = _unpacking(stored, path, stack)
+    what = "this file" if file is stored else "this compressed file"
 
-def _text(lines: Lines, dialect: Dialect) -> ColumnTable:
-    is_lvm = not dialect.skip_rows and lines.peek().lstrip(b'"')[:19].lower() == b"labview measurement"
-    return LvmTable(lines, dialect) if is_lvm else TextTable(lines, dialect)
+    def read(count: int) -> bytes:
+        with naming_the_cause(what):
+            return file.read(count)
+
+    start = read(io.DEFAULT_BUFFER_SIZE)
+    if start.startswith(tuple(_PACKERS)):
+        raise ValueError(_NESTED)
+    binary = _binary_format(start, Path(name).suffix.lower())
+    if binary is None:
+        size = max(path.stat().st_size, 1)
+        blocks = chain([start + read(max(BLOCK - len(start), 0))], iter(lambda: read(BLOCK), b""))
+        return _text(Lines(lambda _: next(blocks, b""), lambda: stored.tell() / size), dialect)
+    if file is not stored:
+        with naming_the_cause(what):
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "unpacked")
+            with path.open("wb") as copy:
+                copy.write(start)
+                shutil.copyfileobj(file, copy)
+            if binary is _NPZ and not _holds_arrays(stack.enter_context(zipfile.ZipFile(path))):
+                raise Refusal(_NESTED)
+    table = ArrayTable()
+    with naming_the_cause(f"this {binary.name} file"):
+        import_module(f".binary.{binary.module}", __package__).describe(table, path, stack)
+        table.complete()
+    return table
 
 
 def open_stream(file: IO[bytes], dialect: Dialect) -> ColumnTable:
+    """Open standard input or a named pipe, which must hold plain text.
+
+    Parameters
+    ----------
+    file : binary file
+    dialect : Dialect
+        What the user has said about the layout.
+
+    Returns
+    -------
+    ColumnTable
+        Its blocks hold the rows as they arrive.
+    """
     read = pipe_reader(file.fileno())
     start = read(None) or b""
     if start.startswith((*_PACKERS, *_ZIP)) or _binary_format(start, ""):
@@ -88,58 +138,65 @@ def open_stream(file: IO[bytes], dialect: Dialect) -> ColumnTable:
     return _text(Lines(lambda timeout: waiting.pop() if waiting else read(timeout)), dialect)
 
 
+def _text(lines: Lines, dialect: Dialect) -> ColumnTable:
+    is_lvm = not dialect.skip_rows and lines.peek().lstrip(b'"')[:19].lower() == b"labview measurement"
+    return LvmTable(lines, dialect) if is_lvm else TextTable(lines, dialect)
+
+
+def _unpacking(stored: IO[bytes], path: Path, stack: ExitStack) -> tuple[IO[bytes], str]:
+    """The content of a compressed file or of an archive, and its name; or else the file itself."""
+    start = stored.read(8)
+    stored.seek(0)
+    for mark, packer in _PACKERS.items():
+        if start.startswith(mark):
+            return stack.enter_context(packer.open(stored)), path.stem
+    if start.startswith(_ZIP):
+        with naming_the_cause("this zip archive"):
+            archive = stack.enter_context(zipfile.ZipFile(stored))
+            if not _holds_arrays(archive):
+                name = _only_member(archive)
+                return stack.enter_context(archive.open(name)), name
+        stored.seek(0)
+    return stored, path.name
+
+
+def _holds_arrays(archive: zipfile.ZipFile) -> bool:
+    return any(member.endswith(".npy") for member in archive.namelist())
+
+
 def _only_member(archive: zipfile.ZipFile) -> str:
-    names = [m.filename for m in archive.infolist() if not m.is_dir()]
+    names = [member.filename for member in archive.infolist() if not member.is_dir()]
     if {"[Content_Types].xml", "mimetype"} & set(names):
-        raise ValueError("this is a spreadsheet or document (Excel .xlsx, OpenDocument); save the samples as CSV")
+        raise Refusal("this is a spreadsheet or document (Excel .xlsx, OpenDocument); save the samples as CSV")
     if any(name.endswith("data.pkl") for name in names):
-        raise ValueError("this is a PyTorch file, whose pickles are never loaded; save the samples as .npz")
+        raise Refusal("this is a PyTorch file, whose pickles are never loaded; save the samples as .npz")
     names = [name for name in names if not PurePosixPath(name).name.startswith(".")]
     if len(names) != 1:
-        raise ValueError(f"this zip archive holds {len(names)} files {names[:8]}: unpack it, and give one of them")
+        raise Refusal(f"this zip archive holds {len(names)} files {names[:8]}: unpack it, and give one of them")
     if archive.getinfo(names[0]).flag_bits & 1:
-        raise ValueError("this zip archive is encrypted: unpack it first")
+        raise Refusal("this zip archive is encrypted: unpack it first")
     return names[0]
 
 
-def _describe(kind: str, module: str, path: Path, stack: ExitStack) -> ColumnTable:
-    table = ArrayTable()
-    with damage(f"this {kind} file"):
-        import_module(f".binary.{module}", __package__).describe(table, path, stack)
-        table.complete()
-    return table
+def _binary_format(start: bytes, suffix: str) -> _Format | None:
+    """The format of a file that begins with `start`; None for text."""
+    for known in _FORMATS:
+        if start.startswith(known.marks):
+            return known
+    if any(start.startswith(b"\x89HDF\r\n", 512 << power) for power in range(4)):  # after a user's block
+        return _HDF5
+    _refuse_known(start, suffix)
+    return _BY_SUFFIX.get(suffix) if b"\0" in start[:512] else None
 
 
-def open_file(path: Path, dialect: Dialect, stack: ExitStack) -> ColumnTable:
-    """Compressed text is read as it is unpacked; a compressed binary file is first unpacked to a temporary one."""
-    stored = stack.enter_context(path.open("rb"))
-    file: IO[bytes] = stored
-    name, start, size = path.name, stored.read(8), path.stat().st_size
-    stored.seek(0)
-    if start.startswith(_ZIP):
-        with damage("this zip archive"):
-            archive = stack.enter_context(zipfile.ZipFile(stored))
-        if any(member.endswith(".npy") for member in archive.namelist()):
-            return _describe("npz", "npz", path, stack)
-        name = _only_member(archive)
-        with damage("this zip archive"):
-            file = stack.enter_context(archive.open(name))
-    elif packer := next((module for mark, module in _PACKERS.items() if start.startswith(mark)), None):
-        name, file = path.stem, stack.enter_context(packer.open(stored))
-
-    def read(count: int) -> bytes:
-        with damage("this compressed file" if file is not stored else "this file"):
-            return file.read(count)
-
-    start = read(io.DEFAULT_BUFFER_SIZE)
-    if start.startswith((*_PACKERS, *_ZIP)):
-        raise ValueError("this is an archive inside a compressed file: unpack it first")
-    if not (binary := _binary_format(start, Path(name).suffix.lower())):
-        blocks = chain([start + read(max(BLOCK - len(start), 0))], iter(lambda: read(BLOCK), b""))
-        return _text(Lines(lambda _: next(blocks, b""), lambda: stored.tell() / max(size, 1)), dialect)
-    if file is not stored:
-        path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "unpacked")
-        with path.open("wb") as copy, damage("this compressed file"):
-            copy.write(start)
-            shutil.copyfileobj(file, copy)
-    return _describe(*binary[:2], path, stack)
+def _refuse_known(start: bytes, suffix: str) -> None:
+    """Name a format that is not read, so that it does not pass for damaged text."""
+    if start[257:262] == b"ustar":
+        raise ValueError("this is a tar archive: unpack it, and give one of its files")
+    what = next((name for mark, name in _NOT_READ.items() if start.startswith(mark)), None)
+    if suffix == ".json" and start.lstrip()[:1] in (b"{", b"["):
+        what = "a JSON document"
+    elif what is None and b"\0\0\0\0" in start:
+        what = _NOT_READ_SUFFIXES.get(suffix)
+    if what:
+        raise ValueError(f"this is {what}; that format is not read, so save the samples as CSV or HDF5")

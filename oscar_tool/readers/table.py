@@ -79,7 +79,6 @@ class Column:
     origins: tuple[float, ...] = ()
     cycle: float = 0.0  #: seconds after which a time of day starts again
     label: str = ""  #: what the file calls it, if it is a column of a matrix
-    doubt: str = ""  #: a warning for whoever tests it
 
     @property
     def leaf(self) -> str:

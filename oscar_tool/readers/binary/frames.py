@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import ArrayTable, Stored, Tap
+from .arrays import ArrayTable
 from .attributes import as_text
+from .stored import Selector, Stored
 
 #: Takes a name, the path of a dataset and the axis of its samples.
 Opener = Callable[[str, str, int], Stored | None]
@@ -22,7 +23,7 @@ class _Part:
     """A column of the frame."""
 
     label: str
-    tap: Tap
+    tap: Selector
     kind: str  #: its type in pandas
 
 
@@ -51,7 +52,7 @@ def _fixed(table: ArrayTable, name: str, group: Any, open_stored: Opener) -> tup
         stored := open_stored(f"{name}/{index}", f"{name}/{index}", 0)
     ):
         attributes = group[index].attrs
-        parts.append(_Part(_name(attributes, "index"), Tap(stored), as_text(attributes.get("kind", ""))))
+        parts.append(_Part(_name(attributes, "index"), Selector(stored), as_text(attributes.get("kind", ""))))
     elif index not in group:
         table.leave_out(f"{name}/index", "has several levels", samples=False)
     blocks = {"values": [_name(group.attrs, "values")]} if is_series else {}
@@ -62,7 +63,7 @@ def _fixed(table: ArrayTable, name: str, group: Any, open_stored: Opener) -> tup
     for key, labels in blocks.items():
         kind = "object" if group[key].dtype.hasobject else as_text(group[key].attrs.get("value_type", ""))
         if stored := open_stored(f"{name}/{key}", f"{name}/{key}", 0):
-            parts += [_Part(label, Tap(stored, k), kind) for k, label in enumerate(labels)]
+            parts += [_Part(label, Selector(stored, k), kind) for k, label in enumerate(labels)]
     return parts, _labels(group.get("axis0"))
 
 
@@ -75,16 +76,18 @@ def _table(name: str, group: Any, open_stored: Opener) -> tuple[list[_Part], lis
         if field == "index":
             label = about[about.index("index_name") + 1] if "index_name" in about[:-1] else field
             label = field if label.startswith("values_block") else label
-            parts.append(_Part(label, Tap(stored, 0, (field,)), as_text(attributes["index_kind"])))
+            parts.append(_Part(label, Selector(stored, 0, (field,)), as_text(attributes["index_kind"])))
             continue
         kind, labels = as_text(attributes[f"{field}_dtype"]), _literals(attributes[f"{field}_kind"])
         kind = "category" if as_text(attributes.get(f"{field}_meta", "")) == "category" else kind
         if not dtype[field].shape:
-            parts.append(_Part(field, Tap(stored, 0, (field,)), kind))
+            parts.append(_Part(field, Selector(stored, 0, (field,)), kind))
         elif len(labels) == dtype[field].shape[0]:
-            parts += [_Part(label, Tap(stored, 0, (field, k)), kind) for k, label in enumerate(labels)]
+            parts += [_Part(label, Selector(stored, 0, (field, k)), kind) for k, label in enumerate(labels)]
         else:
-            parts += [_Part(f"{field}[{k}]", Tap(stored, 0, (field, k)), kind) for k in range(dtype[field].shape[0])]
+            parts += [
+                _Part(f"{field}[{k}]", Selector(stored, 0, (field, k)), kind) for k in range(dtype[field].shape[0])
+            ]
     return parts, _literals(group.attrs["non_index_axes"])[1:]
 
 

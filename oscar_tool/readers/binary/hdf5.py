@@ -14,8 +14,9 @@ import numpy as np
 from .. import labels
 from ..table import Refusal, Settings, ancestry, parent
 from . import frames
-from .arrays import ArrayTable, Stored, sliced
+from .arrays import ArrayTable
 from .attributes import as_text
+from .stored import Stored, sliced
 
 _MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+|")
 _LISTED_FIRST = dict.fromkeys(("i", "x", "re", "real", "in_phase", "inphase"), 0) | dict.fromkeys(

@@ -8,8 +8,9 @@ from typing import IO, Any
 import numpy as np
 from scipy.io import loadmat, matlab
 
-from .arrays import ArrayTable, Stored, sliced
+from .arrays import ArrayTable
 from .attributes import as_text
+from .stored import Stored, sliced
 
 
 def _load(file: IO[bytes], classes: bool = True) -> list[tuple[str, Any]]:

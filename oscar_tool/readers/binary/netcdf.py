@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.io import netcdf_file
 
-from .arrays import ArrayTable, Stored, sliced
+from .arrays import ArrayTable
 from .attributes import as_settings
+from .stored import Stored, sliced
 
 
 def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:

@@ -7,7 +7,8 @@ from typing import IO
 
 import numpy as np
 
-from .arrays import ArrayTable, Raw, Stored
+from .arrays import ArrayTable
+from .stored import Raw, Stored
 
 
 def read_header(table: ArrayTable, name: str, file: IO[bytes], size: int) -> Stored | None:

@@ -6,8 +6,9 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from .arrays import ArrayTable, Raw
+from .arrays import ArrayTable
 from .npy import read_header
+from .stored import Raw
 
 
 def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:

@@ -11,8 +11,9 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from ..table import Settings
-from .arrays import ArrayTable, Stored
+from .arrays import ArrayTable
 from .attributes import as_settings
+from .stored import Stored
 
 
 def _settings(metadata: dict[bytes, bytes] | None) -> Settings:

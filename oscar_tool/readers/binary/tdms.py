@@ -16,8 +16,9 @@ from nptdms.timestamp import TdmsTimestamp
 
 from .. import units
 from ..table import Segment
-from .arrays import ArrayTable, Stored
+from .arrays import ArrayTable
 from .attributes import as_settings
+from .stored import Stored
 
 _EPOCH = -2_082_844_800  # 1904, in seconds from 1970
 #: The rows from which properties hold, and those properties.

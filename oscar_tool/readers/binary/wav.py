@@ -8,7 +8,8 @@ import numpy as np
 from scipy.io import wavfile
 
 from ..table import Refusal, Segment
-from .arrays import ArrayTable, Raw, Stored, sliced
+from .arrays import ArrayTable
+from .stored import Raw, Stored, sliced
 
 
 def _read(path: Path) -> tuple[int, np.ndarray]:
