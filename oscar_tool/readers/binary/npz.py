@@ -6,21 +6,33 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from ..table import Refusal, Stake
 from .arrays import ArrayTable
 from .npy import read_header
 from .stored import Raw
 
 
 def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
+    """Describe a .npz file, as the package's docstring lays down."""
     archive = stack.enter_context(zipfile.ZipFile(path))
+    if start := min(member.header_offset for member in archive.infolist()):
+        table.pass_over(
+            f"the {start:,} bytes before the archive were not read, and may be an earlier one", Stake.SAMPLES
+        )
     for member in archive.infolist():
         if not member.filename.endswith(".npy") or member.filename.startswith("__MACOSX"):
             table.leave_out(member.filename, "is no NumPy array", samples=member.filename.endswith((".csv", ".txt")))
             continue
+        if member.flag_bits & 1:
+            raise Refusal("this zip archive is encrypted: unpack it first")
         file = stack.enter_context(archive.open(member))
-        if not (stored := read_header(table, member.filename.removesuffix(".npy"), file, member.file_size)):
+        stored = read_header(table, member.filename.removesuffix(".npy"), file, member.file_size)
+        if stored is None:
             continue
-        if isinstance(raw := stored.pieces, Raw) and not raw.interleaved:  # a member can only be read forwards
-            raw.file, raw.offset = stack.enter_context(tempfile.TemporaryFile()), 0  # noqa: SIM115
+        raw = stored.pieces
+        if isinstance(raw, Raw) and not raw.interleaved:
+            # A member can only be read forwards, but channels that lie one after another must be read side by side.
+            raw.file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            raw.offset = 0
             shutil.copyfileobj(file, raw.file)
         table.add(stored)
