@@ -1,7 +1,8 @@
-"""NI's TDMS, with the waveform properties of every segment."""
+"""NI's TDMS, with the waveform properties and the scales of every segment."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -12,25 +13,32 @@ import numpy as np
 from nptdms import TdmsChannel, TdmsFile
 from nptdms.log import log_manager
 from nptdms.reader import TdmsReader
+from nptdms.scaling import get_scaling
 from nptdms.timestamp import TdmsTimestamp
 
 from .. import units
-from ..table import Segment
+from ..table import Segment, Settings, Stake
 from .arrays import ArrayTable
 from .attributes import as_settings
 from .stored import Stored
 
-_EPOCH = -2_082_844_800  # 1904, in seconds from 1970
-#: The rows from which properties hold, and those properties.
+_EPOCH = -2_082_844_800  # 1904, from which TDMS counts, in seconds from 1970
+_LEAD_IN = 28  # bytes at the start of each segment
+_BIG_ENDIAN = 64  # the flag for that in a lead-in's fifth byte
+_SCALE_KEYS = ("NI_Scale[", "NI_Scaling_Status", "NI_Number_Of_Scales")
+
+Properties = Mapping[str, Any]
+#: Each change of properties, after the row of a channel from which it holds.
 History = list[tuple[int, dict[str, Any]]]
 
 
 class _Histories(TdmsReader):
-    """npTDMS keeps only the last value of a property. This keeps every change, by the path of its object."""
+    """npTDMS keeps only the last value of a property. This keeps every change that bears on a channel."""
 
     def __init__(self, file: IO[bytes]) -> None:
         super().__init__(file)
-        self.histories: dict[str, History] = {}
+        #: By the path of a channel, and that of the channel, group or file whose properties changed.
+        self.histories: defaultdict[tuple[str, str], History] = defaultdict(list)
         self.read_metadata()
 
     def _read_segment_metadata(self, *arguments: Any) -> Any:
@@ -38,24 +46,115 @@ class _Histories(TdmsReader):
         for path, pairs in (properties or {}).items():
             so_far = self.object_metadata.get(path)
             old = so_far.properties if so_far else {}
-            if changed := {key: value for key, value in pairs if key not in old or repr(old[key]) != repr(value)}:
-                self.histories.setdefault(path, []).append((so_far.num_values if so_far else 0, changed))
+            changed = {key: value for key, value in pairs if key not in old or repr(old[key]) != repr(value)}
+            if changed:
+                self.histories[path, path].append((so_far.num_values if so_far else 0, changed))
+            if any(map(_bears_on_values, changed)):  # a group's or the file's scale holds for the channels within
+                for inner, about in self.object_metadata.items():
+                    if about.num_values and inner.startswith(path.rstrip("/") + "/"):
+                        history = self.histories.setdefault((inner, path), [(0, dict(old))])
+                        history.append((about.num_values, changed))
         return segment, properties
 
 
+def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
+    """Describe a TDMS file, as the package's docstring lays down."""
+
+    def note(record: logging.LogRecord) -> bool:
+        if not record.getMessage().startswith("Unsupported scale"):  # `_add_channel` says that, of its channel
+            table.note(record.getMessage())
+        return False
+
+    # npTDMS only logs what it finds wrong, and does some of that while it reads the samples.
+    log_manager.console_handler.addFilter(note)
+    stack.callback(log_manager.console_handler.removeFilter, note)
+    file = stack.enter_context(TdmsFile.open(stack.enter_context(path.open("rb"))))
+    if file.file_status.incomplete_final_segment or not _ends_with_a_segment(path):
+        raise EOFError(table.notes[0] if table.notes else "its last segment is incomplete")
+    with path.open("rb") as again:
+        histories = _Histories(again).histories
+    table.settings[""] += _settings(file.properties)
+    uses = Counter(channel.name for group in file.groups() for channel in group.channels() if len(channel))
+    for group in file.groups():
+        table.settings[group.name] += _settings(group.properties)
+        for channel in group.channels():
+            others = uses[channel.name] - 1 if len(channel) else uses[channel.name]
+            name = f"{group.name}/{channel.name}" if others else channel.name
+            owners = {channel.path: channel.properties, group.path: group.properties, "/": file.properties}
+            scopes = [(properties, histories[channel.path, owner]) for owner, properties in owners.items()]
+            _add_channel(table, name, channel, scopes)
+
+
 def _ends_with_a_segment(path: Path) -> bool:
-    """npTDMS passes over a file cut inside a segment's 28-byte lead-in, so follow the lead-ins."""
+    """npTDMS passes over a file that is cut inside a segment's lead-in, so follow the lead-ins."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        while len(lead_in := file.read(28)) == 28:
-            length = int.from_bytes(lead_in[12:20], "big" if lead_in[4] & 64 else "little")
+        while len(lead_in := file.read(_LEAD_IN)) == _LEAD_IN:
+            length = int.from_bytes(lead_in[12:20], "big" if lead_in[4] & _BIG_ENDIAN else "little")
             if file.tell() + length > size:
                 return False
             file.seek(length, 1)
     return not lead_in
 
 
-def _segment(row: int, properties: dict[str, Any], origin: int) -> Segment:
+def _settings(properties: Properties) -> Settings:
+    """Without NI's scales, which npTDMS applies."""
+    return as_settings({key: value for key, value in properties.items() if not key.startswith(_SCALE_KEYS)})
+
+
+def _bears_on_values(key: str) -> bool:
+    return key == "unit_string" or key.startswith(_SCALE_KEYS)
+
+
+def _add_channel(table: ArrayTable, name: str, channel: TdmsChannel, scopes: list[tuple[Properties, History]]) -> None:
+    """`scopes` has the last properties and the history of the channel, of its group and of the file."""
+    for keys in (("unit_string",), _SCALE_KEYS):
+        # The nearest scope that has such properties is the one that counts.
+        history = next((history for last, history in scopes if any(key.startswith(keys) for key in last)), [])
+        if not _check_constant(table, name, history, keys, len(channel)):
+            return
+    if kind := _unsupported_scale([last for last, _ in scopes]):
+        if channel.scaler_data_types:  # DAQmx data have no values at all without their scale
+            table.leave_out(name, f"has a scale of the type {kind}, which npTDMS cannot apply")
+            return
+        text = f"{name!r} is not scaled as the file asks, because npTDMS cannot apply a scale of the type {kind}"
+        table.pass_over(text, Stake.SAMPLES, name)
+    stored = Stored(name, (len(channel),), partial(_pieces, channel), group=channel.group_name)
+    stored.settings = [(key, value) for key, value in _settings(channel.properties) if not key.startswith("wf_")]
+    if any(key.startswith("wf_") for key in channel.properties):
+        stored.segments, stored.origins = _clock(scopes[0][1])
+    table.add(stored)
+
+
+def _check_constant(table: ArrayTable, name: str, history: History, keys: tuple[str, ...], length: int) -> bool:
+    """Whether a channel can be read. npTDMS would apply the last value of each of these `keys` to every sample."""
+    seen: set[str] = set()
+    for row, changed in history:
+        midway = [key for key in changed if key.startswith(keys) and 0 < row < length]
+        if again := [key for key in midway if key in seen]:
+            table.leave_out(name, f"changes its {again[0]} between segments, at sample {row + 1:,}")
+            return False
+        if midway and keys is _SCALE_KEYS:
+            text = f"the scale of {name!r} is first given at sample {row + 1:,}, and is applied to the earlier ones too"
+            table.pass_over(text, Stake.SAMPLES, name)
+        seen |= set(changed)
+    return True
+
+
+def _unsupported_scale(scopes: list[Properties]) -> str | None:
+    """The types in the nearest scale, if it has yet to be applied and npTDMS cannot do that."""
+    for properties in scopes:
+        kinds = [str(value) for key, value in properties.items() if key.endswith("]_Scale_Type")]
+        if kinds and properties.get("NI_Scaling_Status") != "scaled" and properties.get("NI_Number_Of_Scales") != 0:
+            return None if get_scaling(properties, {}, {}) else " or ".join(kinds)
+    return None
+
+
+def _pieces(channel: TdmsChannel, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
+    return (np.asarray(chunk[:])[:, None] for chunk in channel.data_chunks())
+
+
+def _segment(row: int, properties: Properties, origin: int) -> Segment:
     """`origin` is in whole seconds from 1904, as a time stamp's own are."""
     unit = units.tidy(str(properties.get("wf_xunit_string", ""))) or "s"
     start = float(properties.get("wf_start_offset", 0.0)) * (units.seconds(unit) or 0.0)
@@ -75,62 +174,12 @@ def _clock(history: History) -> tuple[list[Segment], tuple[float, ...]]:
     segments = {0: _segment(0, now, origin)}
     starts = {0: segments[0].start}
     for row, changed in history:
-        before, now = _segment(row, now, origin), now | changed
-        if (segment := _segment(row, now, origin)) != before:
+        before = _segment(row, now, origin)
+        now = now | changed
+        segment = _segment(row, now, origin)
+        if segment != before:
             if segment.start != before.start:  # otherwise it is only carried over, and says nothing of this row
                 starts[row] = segment.start
             segments[row] = replace(segment, start=starts.get(row))
-    return list(segments.values()), (float(origin + _EPOCH),) * 2 if origin > 86_400 else ()
-
-
-def _rescaled(history: History, length: int) -> str | None:
-    """A property of unit or scale that changes midway. npTDMS would apply its last value to every sample."""
-    seen: set[str] = set()
-    for row, changed in history:
-        for key in changed:
-            if key in seen and 0 < row < length and (key == "unit_string" or key.startswith("NI_Scale[")):
-                return f"changes its {key} between segments, at sample {row + 1:,}"
-        seen |= set(changed)
-    return None
-
-
-def _pieces(channel: TdmsChannel, *_: Sequence[int] | int) -> Iterator[np.ndarray]:
-    return (np.asarray(chunk[:])[:, None] for chunk in channel.data_chunks())
-
-
-def _add(table: ArrayTable, name: str, channel: TdmsChannel, history: History) -> None:
-    if change := _rescaled(history, len(channel)):
-        table.leave_out(name, change)
-        return
-    stored = Stored(name, (len(channel),), partial(_pieces, channel), group=channel.group_name)
-    stored.settings = as_settings({key: value for key, value in channel.properties.items() if key[:3] != "wf_"})
-    if any(key.startswith("wf_") for key in channel.properties):
-        stored.segments, stored.origins = _clock(history)
-    table.add(stored)
-
-
-def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
-    problems: list[str] = []
-
-    def collect(record: logging.LogRecord) -> bool:
-        problems.append(record.getMessage())
-        return False
-
-    log_manager.console_handler.addFilter(collect)  # npTDMS only logs that a file is cut short
-    stack.callback(log_manager.console_handler.removeFilter, collect)
-    file = stack.enter_context(TdmsFile.open(stack.enter_context(path.open("rb"))))
-    if file.file_status.incomplete_final_segment or not _ends_with_a_segment(path):
-        raise EOFError(problems[0] if problems else "its last segment is incomplete")
-    table.notes += problems
-    with path.open("rb") as again:
-        histories = _Histories(again).histories
-    table.settings[""] += as_settings(file.properties)
-    channels = [channel for group in file.groups() for channel in group.channels()]
-    names = [channel.name for channel in channels if len(channel)]
-    for group in file.groups():
-        table.settings[group.name] += as_settings(group.properties)
-    for channel in channels:
-        name = (
-            channel.name if names.count(channel.name) == bool(len(channel)) else f"{channel.group_name}/{channel.name}"
-        )
-        _add(table, name, channel, histories.get(channel.path, []))
+    is_dated = origin > 86_400  # a start on the first day of 1904 is a time without a date
+    return list(segments.values()), (float(origin + _EPOCH),) * 2 if is_dated else ()
