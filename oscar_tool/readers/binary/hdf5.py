@@ -1,27 +1,50 @@
-"""HDF5, and what is built on it: MATLAB 7.3 and netCDF-4. The tables of pandas are in `frames`."""
+"""HDF5, and what is built on it: MATLAB 7.3 and netCDF-4. The frames of pandas are in `frames`."""
 
+import json
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 
 from .. import labels
-from ..table import Refusal, Settings, ancestry, parent
-from . import frames
+from ..table import MAX_COLUMNS, Refusal, Settings, ancestry
 from .arrays import ArrayTable
-from .attributes import as_text
+from .attributes import SHORT, as_strings, as_text, decoded
+from .frames import describe_frame
+from .packing import netcdf_fill
+from .pickles import plain_value
 from .stored import Stored, sliced
 
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+|")
-_LISTED_FIRST = dict.fromkeys(("i", "x", "re", "real", "in_phase", "inphase"), 0) | dict.fromkeys(
-    ("q", "y", "im", "imag", "quadrature"), 1
+_MATLAB_TEXT = 1 << 16  # the most characters that are read of one array
+_MATLAB_DEPTH = 4  # of cell arrays within cell arrays, whose references could run in a circle
+#: Attributes in which HDF5, MATLAB and pandas keep their own structure. They are not settings.
+_BOOKKEEPING = re.compile(
+    r"DIMENSION_(LIST|LABELS)|REFERENCE_LIST|MATLAB_fields|non_index_axes|(index|values)_cols|data_columns|.+_kind"
 )
+#: HDF5 lists names alphabetically. These go first, so that positions count from the in-phase channel.
+_LISTED_FIRST = {
+    **dict.fromkeys(("i", "x", "re", "real", "in_phase", "inphase"), 0),
+    **dict.fromkeys(("q", "y", "im", "imag", "quadrature"), 1),
+}
+
+
+def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
+    """Describe an HDF5 file, as the package's docstring lays down."""
+    file = stack.enter_context(_open(path))
+    with path.open("rb") as raw:
+        end = _declared_end(raw)
+        if end > (size := path.stat().st_size):  # HDF5 overlooks a loss that is shorter than the user's block
+            raise EOFError(f"it ends at byte {size:,} of {end:,}")
+        table.pass_over_bytes(raw, end)
+    _Walk(table, file).run()
 
 
 def _open(path: Path) -> h5py.File:
@@ -36,136 +59,217 @@ def _open(path: Path) -> h5py.File:
         raise
 
 
+def _declared_end(file: IO[bytes]) -> int:
+    """The superblock's "end of file address", which h5py does not offer. HDF5 has checked that there is one."""
+    start = 0
+    while not (block := file.read(128)).startswith(_SIGNATURE) and block:
+        start = file.seek(max(2 * start, 512))  # a user's block has 512 bytes, or that times a power of two
+    version = block[8]
+    size = block[13 if version < 2 else 9]  # bytes in an address
+    first = {0: 24, 1: 28}.get(version, 12)
+    base, _, end = (int.from_bytes(block[first + k * size :][:size], "little") for k in range(3))
+    return start + end - base
+
+
 def _settings(node: Any) -> Settings:
     found = []
     for key in node.attrs:
         with suppress(OSError, TypeError):  # a type that NumPy lacks is no unit, scale or rate
-            if not isinstance(value := node.attrs[key], h5py.Empty):
-                found.append((key, as_text(value)))
+            if _BOOKKEEPING.fullmatch(decoded(key)) or isinstance(value := node.attrs[key], h5py.Empty):
+                continue
+            if isinstance(value, bytes) and value.startswith((b"(lp0\n", b"(dp0\n", b"(V")):  # pickled by PyTables
+                value = json.dumps(plain_value(value), ensure_ascii=False)
+            found.append((decoded(key), as_text(value)))
     return found
 
 
+def _missing_filter(dataset: h5py.Dataset) -> str | None:
+    filters = dataset.id.get_create_plist()
+    for code, _, _, name in map(filters.get_filter, range(filters.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"is compressed with {decoded(name) or f'filter {code}'}, which h5py lacks (gzip is read)"
+    return None
+
+
 def _obstacle(dataset: h5py.Dataset) -> str | None:
-    """Why a dataset's samples cannot be read."""
+    """Why a dataset's values cannot be read, if there is a reason."""
     if dataset.external or dataset.is_virtual:
         return "keeps its data in other files"
     if dataset.size and not dataset.id.get_storage_size():
         return f"was never written, although its shape is {dataset.shape}"
-    if dataset.chunks:
-        chunks = math.prod(-(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-        if (written := dataset.id.get_num_chunks()) < chunks:
-            return f"was never written in full: the file has {written:,} of its {chunks:,} chunks"
-    filters = dataset.id.get_create_plist()
-    for code, _, _, name in map(filters.get_filter, range(filters.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            return f"is compressed with {name.decode(errors='replace') or code}, which h5py lacks (gzip is read)"
+    if not dataset.chunks:
+        return None
+    chunks = math.prod(-(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    if (written := dataset.id.get_num_chunks()) < chunks:
+        return f"was never written in full: the file has {written:,} of its {chunks:,} chunks"
+    return _missing_filter(dataset)
+
+
+def _own_fill(dataset: h5py.Dataset) -> Settings:
+    """The value that HDF5 was asked to put where nothing is written, as netCDF's attribute would give it."""
+    if dataset.id.get_create_plist().fill_value_defined() != h5py.h5d.FILL_VALUE_USER_DEFINED:
+        return []
+    return [("_FillValue", as_text(dataset.fillvalue))]
+
+
+def _netcdf_text(dataset: h5py.Dataset) -> np.ndarray | None:
+    """The strings of a dataset in which netCDF-4 has stored a few as single characters."""
+    is_netcdf = "DIMENSION_LIST" in dataset.attrs or "_Netcdf4Coordinates" in dataset.attrs
+    if dataset.dtype == "S1" and is_netcdf and math.prod(dataset.shape[:-1]) <= MAX_COLUMNS:
+        return as_strings(dataset[()])
     return None
 
 
 class _Walk:
-    """Describes every object of one file."""
+    """Describes every object of one file.
+
+    An object has a `name`, under which the user sees it, and a `path`, the bytes under which the file has it. Open
+    datasets are not passed around, because the first handle to be opened sets the size of a dataset's cache.
+    """
 
     def __init__(self, table: ArrayTable, file: h5py.File) -> None:
-        self._table, self._file = table, file
+        self._table = table
+        self._file = file
         self._cached = lru_cache(maxsize=4)(self._with_cache)
 
-    def _with_cache(self, name: str) -> h5py.Dataset:
-        """The dataset with room for a whole row of its chunks, so that none is unpacked twice."""
-        dataset = self._file[name]
-        if not dataset.chunks:
-            return dataset
-        rows = dataset.chunks[int(np.argmax(dataset.shape))]
-        size = 2 * max(rows * dataset.size // max(dataset.shape), math.prod(dataset.chunks)) * dataset.dtype.itemsize
-        del dataset  # the first handle to be opened sets the cache
-        access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
-        access.set_chunk_cache(10_007, max(size, 1 << 20), 1.0)
-        return h5py.Dataset(h5py.h5d.open(self._file.id, name.encode(), access))
-
-    def _pieces(self, path: str, along: int | None, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
-        return sliced(self._cached(path), along)(channels, step)
-
-    def stored(self, name: str, path: str, along: int | None = None) -> Stored | None:
-        """The dataset at `path`, if it can be read."""
-        dataset = self._file[path]
-        if obstacle := _obstacle(dataset):
-            self._table.leave_out(name, obstacle)
-            return None
-        stored = Stored(name, dataset.shape, partial(self._pieces, path, along), _settings(dataset), along=along)
-        if "DIMENSION_LIST" in dataset.attrs and dataset.shape:
-            scales = dataset.dims[int(np.argmax(dataset.shape))]
-            stored.axis = scales[0].name.lstrip("/") if len(scales) else None
-            for across in (dimension[0] for dimension in dataset.dims if len(dimension) and dataset.ndim == 2):
-                if h5py.check_string_dtype(across.dtype) and across.size == stored.width:
-                    stored.settings.append(("labels", as_text(across[()])))
-        return stored
-
     def run(self) -> None:
-        links: dict[str, Any] = {}
-        self._file.visititems_links(links.__setitem__)
         self._table.settings[""] += _settings(self._file)
+        datasets = self._visit_groups()
+        for path in sorted(datasets, key=lambda path: _LISTED_FIRST.get(decoded(path).rpartition("/")[2].lower(), 2)):
+            self._dataset(decoded(path), path)
+
+    def _visit_groups(self) -> list[bytes]:
+        """Describe the groups and links, and return the paths of the datasets that remain to be described."""
+        paths: list[bytes] = []
+        links = self._file.id.links
+        links.visit(paths.append)
         done = {"#refs#", "#subsystem#"}  # MATLAB's own; and below, the groups that are described as a whole
-        datasets: dict[object, str] = {}  # one that has several names counts once, unless a soft link renames it
-        for name, link in links.items():
+        datasets: dict[object, bytes] = {}  # one that has several names counts once, unless a soft link renames it
+        for path in paths:
+            name = decoded(path)
             if done.intersection(ancestry(name)):
                 continue
-            if isinstance(link, h5py.ExternalLink):
-                self._table.leave_out(name, f"is a link to the other file {link.filename!r}")
-            elif isinstance(link, h5py.SoftLink) and not self._renames(name, link):
-                self._table.leave_out(name, f"is a link to {link.path}", samples=False)
-            elif isinstance(node := self._file[name], h5py.Dataset):
-                datasets.setdefault(name if isinstance(link, h5py.SoftLink) else h5py.h5o.get_info(node.id).addr, name)
-            elif isinstance(node, h5py.Group) and self._group(name, node):
+            kind = links.get_info(path).type
+            if kind == h5py.h5l.TYPE_EXTERNAL:
+                self._table.leave_out(name, f"is a link to the other file {decoded(links.get_val(path)[0])!r}")
+            elif kind == h5py.h5l.TYPE_SOFT and not self._renames(path, links.get_val(path)):
+                self._table.leave_out(name, f"is a link to {decoded(links.get_val(path))}", samples=False)
+            elif isinstance(node := self._file[path], h5py.Dataset):
+                datasets.setdefault(path if kind == h5py.h5l.TYPE_SOFT else h5py.h5o.get_info(node.id).addr, path)
+            elif isinstance(node, h5py.Group) and self._group(name, path):
                 done.add(name)
-        node = None  # closes it, so that it can be opened with a cache
-        # HDF5 lists names alphabetically. Positions count from the in-phase channels.
-        for name in sorted(datasets.values(), key=lambda name: _LISTED_FIRST.get(name.rpartition("/")[2].lower(), 2)):
-            self._dataset(name, name)
+        return list(datasets.values())
 
-    def _renames(self, name: str, link: h5py.SoftLink) -> bool:
-        """Whether a link is all that tells a dataset to be in-phase or quadrature."""
-        if not labels.part(name.rpartition("/")[2]) or labels.part(link.path.rpartition("/")[2]):
+    def _renames(self, link: bytes, target: bytes) -> bool:
+        """Whether a soft link is all that tells a dataset to be in-phase or quadrature."""
+        folder, _, leaf = link.rpartition(b"/")
+        if not labels.part(decoded(leaf)) or labels.part(decoded(target).rpartition("/")[2]):
             return False
-        target = self._file[parent(name) or "/"].get(link.path, getlink=True)
-        return isinstance(target, h5py.HardLink)
+        group = self._file[folder or b"/"]
+        with suppress(KeyError, RuntimeError):  # it leads nowhere
+            return bool(group.id.links.get_info(target).type == h5py.h5l.TYPE_HARD)
+        return False
 
-    def _group(self, name: str, group: h5py.Group) -> bool:
-        """Whether what is inside it has been dealt with too."""
+    def _group(self, name: str, path: bytes) -> bool:
+        """Describe a group, and return whether what is inside it has been dealt with too."""
+        group = self._file[path]
         settings = _settings(group)
         kind = dict(settings).get("MATLAB_class", "struct")
         if kind != "struct":
             self._table.leave_out(name, f"is a sparse matrix or a MATLAB {kind} object", samples=False)
             return True
         self._table.settings[name] += settings
-        if "pandas_type" in group.attrs:
-            frames.describe(self._table, name, group, self.stored)
-        return "pandas_type" in group.attrs
+        if "pandas_type" not in group.attrs:
+            return False
+        lacks = [_missing_filter(node) for node in group.values() if isinstance(node, h5py.Dataset)]
+        if lack := next(filter(None, lacks), None):
+            self._table.leave_out(name, lack)
+        else:
+            describe_frame(self._table, name, group, lambda key: self._stored(f"{name}/{key}", path, key))
+        return True
 
-    def _dataset(self, name: str, path: str, depth: int = 0) -> None:
+    def _dataset(self, name: str, path: bytes, depth: int = 0) -> None:
         settings = dict(_settings(self._file[path]))
-        kind, shape = settings.get("MATLAB_class", ""), self._file[path].shape
+        kind = settings.get("MATLAB_class", "")
+        shape, dtype = self._file[path].shape, self._file[path].dtype
         if "not a netCDF variable" in settings.get("NAME", ""):
             return
-        if shape is None or "MATLAB_empty" in settings:
+        if kind == "char" and "MATLAB_empty" in settings:  # it keeps its place in a list of units
+            self._table.add_setting(name, "")
+        elif shape is None or "MATLAB_empty" in settings:
             self._table.leave_out(name, "is empty", samples=False)
-        elif kind == "char" and math.prod(shape) <= 200:
-            text = "".join(map(chr, self._file[path][()].ravel().tolist()))
-            self._table.settings[parent(name)].append((name.rpartition("/")[2], text))
-        elif kind == "cell" and math.prod(shape) <= 64 and depth < 4:
-            for k, reference in enumerate(self._file[path][()].ravel()):
-                if isinstance(self._file[reference], h5py.Dataset):
-                    self._dataset(f"{name}/{k}", self._file[reference].name, depth + 1)
-                else:
-                    self._table.leave_out(f"{name}/{k}", "is a struct within a cell")
+        elif kind == "char" and math.prod(shape) <= _MATLAB_TEXT:
+            codes = np.atleast_2d(self._file[path][()].T)  # MATLAB's dimensions are stored in reverse
+            strings = np.array(["".join(map(chr, row.ravel().tolist())) for row in codes])
+            self._table.add(Stored(name, strings.shape, sliced(strings)))
+        elif kind == "cell" and math.prod(shape) <= SHORT and depth < _MATLAB_DEPTH:
+            self._cell_array(name, path, depth)
         elif not _MATLAB_NUMBERS.fullmatch(kind) or "MATLAB_object_decode" in settings:
             harmless = kind in ("char", "logical", "string", "datetime", "categorical")
             self._table.leave_out(name, f"is a MATLAB {kind} object", samples=not harmless)
-        elif h5py.check_ref_dtype(self._file[path].dtype):
+        elif h5py.check_ref_dtype(dtype):
             self._table.leave_out(name, "holds references to other objects")
-        elif h5py.check_vlen_dtype(self._file[path].dtype) not in (None, str, bytes):
+        elif h5py.check_vlen_dtype(dtype) not in (None, str, bytes):
             self._table.leave_out(name, "holds arrays of varying length")
-        elif stored := self.stored(name, path):
+        elif stored := self._stored(name, path):
             self._table.add(stored)
 
+    def _cell_array(self, name: str, path: bytes, depth: int) -> None:
+        for k, reference in enumerate(self._file[path][()].ravel()):
+            with self._table.next_position_in(name):
+                if isinstance(self._file[reference], h5py.Dataset):
+                    self._dataset(f"{name}/{k}", h5py.h5r.get_name(reference, self._file.id), depth + 1)
+                else:
+                    self._table.leave_out(f"{name}/{k}", "is a struct within a cell")
 
-def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
-    _Walk(table, stack.enter_context(_open(path))).run()
+    def _stored(self, name: str, path: bytes, member: str = "") -> Stored | None:
+        """The dataset at `path`, or that `member` of the pandas frame there; None if it cannot be read."""
+        along = None
+        if member:
+            path += b"/" + member.encode()
+            along = 0
+        dataset = self._file[path]
+        if obstacle := _obstacle(dataset):
+            self._table.leave_out(name, obstacle)
+            return None
+        if (strings := _netcdf_text(dataset)) is not None:
+            return Stored(name, strings.shape, sliced(strings))
+        stored = Stored(name, dataset.shape, partial(self._pieces, path, along), _settings(dataset), along=along)
+        has_dimensions = "DIMENSION_LIST" in dataset.attrs and bool(dataset.shape)
+        fill = netcdf_fill(dataset.dtype, stored.settings)
+        # netCDF-4 hands its default fill value to HDF5. Among floats that number can be nothing else.
+        if fill and (fill == _own_fill(dataset) or (has_dimensions and dataset.dtype.kind == "f")):
+            stored.settings += fill
+        if has_dimensions:
+            _read_dimensions(dataset, stored)
+        return stored
+
+    def _pieces(self, path: bytes, along: int | None, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
+        return sliced(self._cached(path), along)(channels, step)
+
+    def _with_cache(self, path: bytes) -> h5py.Dataset:
+        """The dataset with room for two whole rows of its chunks, so that none is unpacked twice."""
+        dataset = self._file[path]
+        if not dataset.chunks:
+            return dataset
+        rows = dataset.chunks[int(np.argmax(dataset.shape))]
+        width = dataset.size // max(dataset.shape)
+        size = 2 * max(rows * width, math.prod(dataset.chunks)) * dataset.dtype.itemsize
+        del dataset
+        access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+        access.set_chunk_cache(10_007, max(size, 1 << 20), 1.0)  # HDF5 wants a prime number of slots
+        return h5py.Dataset(h5py.h5d.open(self._file.id, path, access))
+
+
+def _read_dimensions(dataset: h5py.Dataset, stored: Stored) -> None:
+    """Take a dataset's time axis and the labels of its columns from its dimension scales."""
+    along = int(np.argmax(dataset.shape))
+    for k, dimension in enumerate(dataset.dims):
+        if not len(dimension):
+            continue
+        scale = dimension[0]
+        if k == along:
+            stored.axis = decoded(scale.name).lstrip("/")
+        elif dataset.shape[k] > 1 and h5py.check_string_dtype(scale.dtype) and not _obstacle(scale):
+            strings = _netcdf_text(scale) if scale.ndim > 1 else None
+            stored.settings.append(("labels", as_text(scale[()] if strings is None else strings)))
