@@ -161,3 +161,48 @@ def segmented(folder, suffix, *segments, name="a"):
             clock = {"wf_increment": step, "wf_start_time": np.datetime64(NOON + dt.timedelta(seconds=start))}
             writer.write_segment([ChannelObject("g", "x", X[a:b], clock), ChannelObject("g", "y", Y[a:b], clock)])
     return path
+
+
+def _leaves(content, group=""):
+    for key, value in content.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{group}{key}/")
+        else:
+            yield group + key, value
+
+
+def _matlab_73(file, name, value):
+    """As MATLAB stores a value in HDF5: with its dimensions reversed, and a list as references to its cells."""
+    about = {"MATLAB_class": np.bytes_({list: "cell", str: "char"}.get(type(value), "double"))}
+    if isinstance(value, list):
+        cells = [_matlab_73(file, f"#refs#/{name}{k}", cell).ref for k, cell in enumerate(value)]
+        value = np.array([cells], h5py.ref_dtype)
+    elif isinstance(value, str):
+        about |= {} if value else {"MATLAB_empty": 1}
+        value = np.uint16([list(map(ord, value)) or [0, 0]])
+    file[name] = np.atleast_2d(value).T
+    file[name].attrs.update(about)
+    return file[name]
+
+
+def _cell_arrays(value):
+    if isinstance(value, dict):
+        return {key: _cell_arrays(inner) for key, inner in value.items()}
+    return np.array(value, object) if isinstance(value, list) else value
+
+
+def tree(folder, suffix, content):
+    """Nested dictionaries of arrays, strings and lists of strings, as npz, h5, mat or v73.mat would hold them."""
+    path = folder / f"a.{suffix}"
+    if suffix == "npz":
+        np.savez(path, **dict(_leaves(content)))
+    elif suffix == "mat":
+        savemat(path, _cell_arrays(content))
+    else:
+        with h5py.File(path, "w") as file:
+            for name, value in _leaves(content):
+                if suffix == "h5":
+                    file[name] = value
+                else:
+                    _matlab_73(file, name, value)
+    return path
