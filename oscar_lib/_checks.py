@@ -1,4 +1,4 @@
-"""Argument checks. Each returns the clean value or raises a ValueError that names the argument."""
+"""Checks of arguments. Each takes an argument's name and value, and returns the clean value or raises a ValueError."""
 
 import math
 from collections.abc import Collection

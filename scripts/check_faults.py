@@ -36,6 +36,8 @@ SYMMETRIC = {"min", "max", "minimum", "maximum", "hypot"}
 
 
 class Fault(NamedTuple):
+    """One expression of a file, and what it is changed to."""
+
     kind: str
     file: str
     statement: range  #: line numbers
@@ -46,7 +48,9 @@ class Fault(NamedTuple):
         return f"{self.file}:{self.old.lineno}  {ast.unparse(self.old)}  ->  {ast.unparse(self.new)}"
 
     def plant(self, root: Path) -> None:
-        lines, old = (root / self.file).read_bytes().splitlines(keepends=True), self.old
+        """Make the change in the copy of the project at `root`."""
+        lines = (root / self.file).read_bytes().splitlines(keepends=True)
+        old = self.old
         assert old.end_lineno is not None
         before = b"".join(lines[: old.lineno - 1]) + lines[old.lineno - 1][: old.col_offset]
         after = lines[old.end_lineno - 1][old.end_col_offset :] + b"".join(lines[old.end_lineno :])
@@ -88,6 +92,7 @@ def faults_in(file: str, node: ast.AST, statement: range = range(0), is_whole_va
 
 
 def sample(root: Path, each: int, seed: int) -> list[Fault]:
+    """`each` faults of every kind, with the kinds taking turns."""
     files = [path.relative_to(root).as_posix() for pattern in CORE.split() for path in sorted(root.glob(pattern))]
     faults = [fault for file in files for fault in faults_in(file, ast.parse((root / file).read_bytes()))]
 
@@ -122,7 +127,8 @@ class Trial:
     """A pytest plugin that runs the chosen tests, quickest first, and ends the process if one hangs."""
 
     def __init__(self, seconds: dict[str, float]) -> None:
-        self.seconds, self.verdict = seconds, "SURVIVED"
+        self.seconds = seconds
+        self.verdict = "SURVIVED"
 
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         items[:] = sorted((item for item in items if item.nodeid in self.seconds), key=lambda i: self.seconds[i.nodeid])
@@ -135,16 +141,19 @@ class Trial:
 
 
 def survey(files: list[str]) -> dict[str, Any]:
+    """Run the test files without a fault. Gives the time of each test, and the tests that reach each line."""
     plugin = Survey()
     with plugin.coverage.collect():
         if pytest.main(["-x", *files], [plugin]):
             raise SystemExit("the tests fail without any fault")
-    data, root = plugin.coverage.get_data(), Path.cwd()
+    data = plugin.coverage.get_data()
+    root = Path.cwd()
     reached = {Path(file).relative_to(root).as_posix(): data.contexts_by_lineno(file) for file in data.measured_files()}
     return {"seconds": plugin.seconds, "reached": reached}
 
 
 def trial(seconds: dict[str, float]) -> str:
+    """Run the tests named in `seconds`, and say which one failed first, if any did."""
     plugin = Trial(seconds)
     pytest.main(["-x", "--tb=no", *sorted({test.split("::")[0] for test in seconds})], [plugin])
     return plugin.verdict
@@ -166,6 +175,7 @@ def apart(folder: Path, job: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def tests_for(fault: Fault, found: dict[str, Any]) -> dict[str, float]:
+    """The tests that reach the faulty statement, or else its file, with their times."""
     # Coverage cannot see into compiled code, so a file of kernels is tested wherever its caller is.
     caller = fault.file.replace("_kernels.py", ".py")
     lines = found["reached"].get(caller, {})
@@ -194,7 +204,8 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     multiprocessing.set_forkserver_preload(["pytest", "coverage", "numba", "scipy.stats", "scipy.signal"])
     with tempfile.TemporaryDirectory() as name:
-        clean, verdicts = copy_project(ROOT, Path(name, "clean")), []
+        clean = copy_project(ROOT, Path(name, "clean"))
+        verdicts = []
         Path(name, "shared").symlink_to(ROOT.parent / "shared")
         found = apart(clean, survey, [f"tests/test_{test}.py" for test in options.tests])
         if found is None:
@@ -202,9 +213,12 @@ def main() -> None:
         for number, fault in enumerate(sample(clean, options.each, options.seed), 1):
             if options.only and number not in options.only:
                 continue
-            faulty, tests = copy_project(clean, Path(name, str(number))), tests_for(fault, found)
+            faulty = copy_project(clean, Path(name, str(number)))
             fault.plant(faulty)
-            verdicts.append((apart(faulty, trial, tests) or "caught by a hang or a crash") if tests else "SURVIVED")
+            if tests := tests_for(fault, found):
+                verdicts.append(apart(faulty, trial, tests) or "caught by a hang or a crash")
+            else:
+                verdicts.append("SURVIVED")
             print(f"{number:>2} {fault}\n   {verdicts[-1]}", flush=True)
             shutil.rmtree(faulty)
     print(f"{len(verdicts) - verdicts.count('SURVIVED')} of {len(verdicts)} caught")

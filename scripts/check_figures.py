@@ -21,13 +21,15 @@ def same(a: str, b: str) -> bool:
         return False
 
 
+def read_rows(path: Path) -> list[list[str]]:
+    """The rows of a CSV file, or none if it is missing."""
+    return list(csv.reader(path.read_text(encoding="utf-8").splitlines())) if path.exists() else []
+
+
 def differences(committed: Path, fresh: Path) -> Iterator[str]:
+    """The first line that differs, for each CSV file in either folder."""
     for name in sorted({path.name for folder in (committed, fresh) for path in folder.glob("*.csv")}):
-        old, new = (
-            list(csv.reader(path.read_text(encoding="utf-8").splitlines())) if path.exists() else []
-            for path in (committed / name, fresh / name)
-        )
-        for line, (a, b) in enumerate(zip_longest(old, new), 1):
+        for line, (a, b) in enumerate(zip_longest(read_rows(committed / name), read_rows(fresh / name)), 1):
             if a is None or b is None or len(a) != len(b) or not all(map(same, a, b)):
                 yield f"{name}, line {line}: committed {a}, computed {b}"
                 break

@@ -30,6 +30,7 @@ def defaults(notebook: Path) -> dict[str, Any]:
 
 
 def _fits(value: Any, default: Any) -> bool:
+    """Whether a value is of the same kind as a parameter's default. A whole number may stand for a float."""
     if isinstance(default, list):
         return isinstance(value, list) and bool(value) and all(_fits(item, default[0]) for item in value)
     return default is None or type(value) is type(default) or (type(default), type(value)) == (float, int)
@@ -64,7 +65,8 @@ def tidy(notebook: Any, parameters: dict[str, Any] | None) -> None:
         tags = cell.metadata.get("tags", [])
         cell.metadata = {"tags": tags} if tags else {}
         if "injected-parameters" in tags:
-            cell.id, cell.source = "injected", "\n".join(f"{k} = {v!r}" for k, v in (parameters or {}).items())
+            cell.id = "injected"
+            cell.source = "\n".join(f"{k} = {v!r}" for k, v in (parameters or {}).items())
             if parameters is None:
                 notebook.cells.remove(cell)
     for count, cell in enumerate((cell for cell in notebook.cells if cell.cell_type == "code"), 1):
@@ -77,7 +79,8 @@ def tidy(notebook: Any, parameters: dict[str, Any] | None) -> None:
                 outputs[-1].text += output.text
             else:
                 outputs.append(output)
-        cell.outputs, cell.execution_count = outputs, count
+        cell.outputs = outputs
+        cell.execution_count = count
     kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
     notebook.metadata = {"kernelspec": kernel, "language_info": {"name": "python"}}
 
@@ -89,6 +92,7 @@ def _publish(content: bytes, target: Path) -> None:
 
 
 def run(name: str, params: str = "", out: Path | None = None) -> None:
+    """Run notebook `name` with the name=value words in `params`, and publish what it makes in `out` or in place."""
     source = ROOT / "notebooks" / f"{Path(name).stem}.ipynb"
     if not source.is_file():
         choices = ", ".join(sorted(path.stem for path in source.parent.glob("*.ipynb")))
@@ -125,7 +129,8 @@ def main() -> int:
     parser.add_argument("notebook")
     parser.add_argument("--params", default="", help='such as "trials=500 seed=2"')
     parser.add_argument("--out", type=Path, help="folder for the figures and the executed copy")
-    options, start = parser.parse_args(), time.monotonic()
+    options = parser.parse_args()
+    start = time.monotonic()
     if options.params and not options.out:
         parser.error("--params needs --out")
     logging.disable(logging.CRITICAL)
