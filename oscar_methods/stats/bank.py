@@ -22,7 +22,7 @@ relies on that order; other code takes a bank apart with `members_of`.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from inspect import Parameter, signature
 from itertools import accumulate, pairwise
 
@@ -234,6 +234,9 @@ class Bank(Statistic):
     @cached_property
     def _team(self) -> Advance | None:
         """A faster `advance`, if the members have one kernel for all of them."""
+        models = [member.kernel_model for member in self.members if type(member) is Telegraph]
+        if len(models) == len(self.members):
+            return partial(_advance_telegraphs, np.array(models), self._log_weights)
         return self.members[0].teamed_with(self.members, self._log_weights)
 
     def _combine(self, paths: Array, log_b: float, log_a: float, trace: Array) -> Progress:
@@ -283,25 +286,10 @@ def _takes_noise_var(member: Callable[..., Statistic]) -> bool:
     return len(kinds) != 2 or kinds[1] != Parameter.POSITIONAL_OR_KEYWORD
 
 
-def advance_telegraphs(
+def _advance_telegraphs(
     models: Array, log_weights: Array, state: Array, data: Data, log_b: float, log_a: float, trace: Array
 ) -> Progress:
-    """`Bank.advance` in one kernel, for a bank whose members are all `Telegraph`.
-
-    Parameters
-    ----------
-    models
-        A row for each member, as `telegraph_kernels` describes.
-    log_weights
-        Logarithms of the members' weights, which sum to 1.
-    state, data, log_b, log_a, trace
-        As for `Statistic.advance`.
-
-    Returns
-    -------
-    tuple
-        The number of samples used, the bank's last log-likelihood ratio, and whether to stop.
-    """
+    """`Bank.advance` in one kernel, for members that are all `Telegraph`. `models` has a row for each."""
     ratios = state[: len(models)]
     states = state[len(models) :].reshape(-1, kernels.STATE_SIZE)
     team = (ratios, states, models, log_weights)

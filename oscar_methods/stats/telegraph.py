@@ -26,15 +26,14 @@ array([-0.0599,  0.3826,  0.0184])
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
-from oscar_lib.stats.base import Advance, Data, Progress, Statistic, Walk, design_snr, settle
+from oscar_lib.stats.base import Data, Progress, Statistic, Walk, design_snr, settle
 from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 
@@ -106,23 +105,14 @@ class Telegraph(Statistic):
         return state
 
     @cached_property
-    def _model(self) -> Array:
-        """The kernels' GAIN, SNR and FLIP_PROB."""
+    def kernel_model(self) -> Array:
+        """The model as `telegraph_kernels` takes it: GAIN, SNR and FLIP_PROB."""
         gain = math.sqrt(self.snr) / math.sqrt(self.noise_var or 1.0)
         return np.array([gain, self.snr, self.flip_prob])
 
     def advance(self, state: Array, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
         """Run the forward recursion; see `Statistic.advance`."""
-        return kernels.advance(*kernels.in_phase_and_quadrature(data), state, self._model, log_b, log_a, trace)
-
-    def teamed_with(self, members: Sequence[Statistic], log_weights: Array) -> Advance | None:
-        """One kernel for a whole `Bank`, if all its members are telegraphs; see `Statistic.teamed_with`."""
-        from .bank import advance_telegraphs  # not at the top, because bank.py imports this file
-
-        models = [member._model for member in members if type(member) is Telegraph]
-        if len(models) < len(members):
-            return None
-        return partial(advance_telegraphs, np.array(models), log_weights)
+        return kernels.advance(*kernels.in_phase_and_quadrature(data), state, self.kernel_model, log_b, log_a, trace)
 
     @property
     def _memory(self) -> float:
