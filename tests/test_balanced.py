@@ -10,7 +10,7 @@ from oscar_lib import SPRT, simulate
 from oscar_lib.models import Baseband, Spin
 from oscar_lib.noise import NOISES, Noise
 from oscar_methods import Balanced, Bank, Telegraph
-from oscar_methods.stats import balanced_kernels as swaps
+from oscar_methods.stats import balanced_kernels as kernels
 
 
 def at_most(rate, allowed, trials):
@@ -22,7 +22,7 @@ def block_ends(statistic, *data):
     stream = SPRT(statistic, thresholds=(-np.inf, np.inf)).start()
     for n in range(data[0].size):
         stream.update(*(x[n : n + 1] for x in data))
-        if not stream.memory[swaps.FILLED]:
+        if not stream.memory[kernels.FILLED]:
             yield n + 1, stream.memory
 
 
@@ -38,10 +38,10 @@ def test_every_bet_is_exactly_fair_on_any_data(any_phase, rng):
     for end, after in block_ends(statistic, i, q):
         mirror, block = before.copy(), (q[start:end] * (-1 if any_phase else 1), i[start:end])
         statistic.advance(mirror, block, -np.inf, np.inf, np.empty(0))
-        factors = np.exp(np.array([after, mirror])[:, swaps.RATIOS :] - before[swaps.RATIOS :])
+        factors = np.exp(np.array([after, mirror])[:, kernels.RATIOS :] - before[kernels.RATIOS :])
         assert factors.mean(axis=0) == pytest.approx(1, abs=1e-9)
-        start, before, rungs = end, after, rungs | {after[swaps.RUNG]}
-    assert len(rungs) > 1 and np.abs(before[swaps.RATIOS :]).max() > 1
+        start, before, rungs = end, after, rungs | {after[kernels.RUNG]}
+    assert len(rungs) > 1 and np.abs(before[kernels.RATIOS :]).max() > 1
 
 
 def test_the_modes_hold_the_stated_share_of_a_spin(rng):
@@ -61,7 +61,7 @@ def test_the_chunks_do_not_matter_while_the_blocks_lengthen(rng):
     test, data = SPRT(Balanced(0.2, 0.04), 1e-9, 1e-9), Baseband(0.2, rng=1, noise="lockin").draw(6000, 2)
     stream = test.start()
     assert [stream.update(*piece) for piece in pieces(*data, rng=rng)][-1] == test.run(*data)
-    assert stream.memory[swaps.RUNG] > 0
+    assert stream.memory[kernels.RUNG] > 0
 
 
 @pytest.mark.parametrize("name", NOISES)

@@ -1,9 +1,24 @@
-"""A test for a spin that assumes only that both channels carry noise of the same law."""
+"""A test for a spin that compares the two channels, and needs no model of the noise.
+
+The record is cut into blocks, and each channel of a block into modes: slow cosines, with amplitudes i[m] and q[m].
+If mode m holds noise of variance N[m], and the spin adds S[m] in one channel, the block's score is ::
+
+    x = sum((1 / N - 1 / (N + S)) * (i**2 - q**2)) / 4
+
+which is half the Gaussian log-likelihood ratio of a spin in i against a spin in q. The evidence then grows by ::
+
+    llr += log(1 + stake * tanh(x))
+
+Without a spin, x is as likely as -x, so exp(llr) is a martingale of mean 1 however wrong N and S are. Ville's
+inequality then bounds the false alarms. This is not in the paper, whose Fisher test (section 2.3) also compares the
+channels, but takes the noise to be white and Gaussian. docs/balanced.md has the argument and its conditions.
+"""
 
 import cmath
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chndtrinc, ndtri
@@ -12,77 +27,27 @@ from oscar_lib import _checks as check
 from oscar_lib._checks import Array
 from oscar_lib.stats.base import Data, Progress, Statistic, design_snr, settle, ville_thresholds
 
-from . import balanced_kernels as swaps
+from . import balanced_kernels as kernels
+from .balanced_blocks import PHASES, design_for_snr
+from .balanced_kernels import Design
 from .telegraph import Telegraph
 
-PHASES = 16  # tried by any_phase, over half a turn
 
+class _Estimate(NamedTuple):
+    """An estimate of the SNR θ, whose variance is from_noise + from_spin · θ²."""
 
-def _prime_below(n: float) -> int:
-    return next(k for k in range(int(n), 1, -1) if all(k % j for j in range(2, math.isqrt(k) + 1)))
-
-
-def _best_length(snr: float, flip_prob: float) -> float:
-    """Of a block, in white noise.
-
-    A block loses about 4 / (flip_prob · length) of its information with its mean and slope, and about
-    information · length by being a single bet. It must also hold a few flips.
-    """
-    width = math.sqrt(1 + snr / flip_prob)
-    information = snr**2 / (4 * flip_prob * width * (1 + width))
-    return max(min(math.sqrt(4 / (flip_prob * information)), 32 / flip_prob), 2.5 / flip_prob, 32)
-
-
-def _cut(snr: float, flip_prob: float, length: float) -> tuple[int, int]:
-    """Samples in a group, and groups in a block."""
-    coarsest = round(0.2 / (flip_prob * math.sqrt(1 + snr / flip_prob)))  # loses about 2% of the information
-    group = max(math.ceil(length / (swaps.MOST_GROUPS - 12)), min(coarsest, int(length / 64)))
-    # A prime number of groups seldom holds a whole number of periods of a hum, which would make all blocks alike.
-    return group, _prime_below(length / group)
-
-
-def _reddest(snr: float, flip_prob: float, length: float) -> float:
-    """Red noise calls for longer blocks: it hides the spin as a lower SNR would, and it has a memory."""
-    if length > 64 / flip_prob:
-        return math.inf
-    hiding = (red for red in np.geomspace(2, 1e6, 100) if _best_length(snr / red, flip_prob) > 1.7 * length)
-    return float(min(next(hiding, math.inf), max(length / 24, 3)))
-
-
-def _group_covariance(flip_prob: float, group: int, groups: int) -> Array:
-    """Of a spin's sums over successive groups of samples, over the variance that white noise would give them."""
-    r, lags = 1 - 2 * flip_prob, np.abs(np.subtract.outer(np.arange(groups), np.arange(groups)))
-    faded = -math.expm1(group * math.log1p(-2 * flip_prob)) if r else 1.0
-    within = 1 + r / flip_prob * (1 - faded / (2 * flip_prob * group))
-    return np.where(lags, r * (faded / (2 * flip_prob)) ** 2 / group * (r**group) ** np.maximum(lags - 1, 0), within)
-
-
-@lru_cache(maxsize=256)
-def _design(snr: float, flip_prob: float, any_phase: bool, rung: int) -> swaps.Design:
-    length = _best_length(snr, flip_prob) * 2**rung
-    group, groups = _cut(snr, flip_prob, length)
-    # Modes faster than five times the spin's bandwidth hold under 1% of the information.
-    wanted = 8 + 10 * length * flip_prob * math.sqrt(1 + snr / flip_prob) / math.pi
-    place, count = (np.arange(groups) + 0.5) / groups, int(min(wanted, groups - 2, swaps.BANDS[-1])) // 2 * 2
-    shapes = np.cos(np.pi * np.outer(place, np.arange(count + 2)))
-    shapes[:, 1] = place
-    basis = np.ascontiguousarray(np.linalg.qr(shapes)[0].T)
-    spin = np.einsum("mj,mj->m", basis @ _group_covariance(flip_prob, group, groups), basis)
-    bands = np.array([edge for edge in swaps.BANDS if edge < count - 4] + [count])
-    angles = 2 * np.pi * np.arange(PHASES if any_phase else 1) / PHASES
-    stake = 1 - max((1 - flip_prob) ** (group * groups), 1e-3)
-    kept = 1 - float(spin[0] + spin[1]) / (group * groups)
-    reddest, phases = _reddest(snr, flip_prob, length), np.array([np.cos(angles), np.sin(angles)])
-    modes = np.pad(basis[2:], ((0, 0), (0, -groups % 16)))
-    return swaps.Design(snr, group, basis[1], modes, spin[2:], bands, kept, stake, reddest, phases)
+    snr: complex  #: turned by twice the spin's phase
+    from_noise: float
+    from_spin: float
 
 
 @dataclass(frozen=True)
 class Balanced(Statistic):
     """Bets, block by block, that the in-phase channel looks more like the spin than the quadrature channel does.
 
-    The false-alarm rate holds for noise of any colour, tails and level, with any offsets and slopes, provided that
-    exchanging the channels within a block leaves its law the same. The miss rate is approximate (docs/balanced.md).
+    The false-alarm rate holds for noise of any colour, tails and level, with any offsets and slopes, on two
+    conditions. Both channels must carry noise of the same distribution, and that noise must have no memory longer
+    than a block. The miss rate is approximate (docs/balanced.md).
 
     Parameters
     ----------
@@ -92,6 +57,19 @@ class Balanced(Statistic):
         Chance of a flip per sample. The spin shows only by its flips: a constant is taken for an offset.
     any_phase
         The spin may lie at any angle between the channels. The noise must then have no preferred direction.
+
+    Examples
+    --------
+    Noise that has passed a lock-in's filter, first without a spin and then with one:
+
+    >>> from oscar_lib import SPRT
+    >>> from oscar_lib.models import Baseband
+    >>> test = SPRT(Balanced(snr=0.3, flip_prob=0.04))
+    >>> for true_snr in (0.0, 0.3):
+    ...     i, q = Baseband(true_snr, flip_prob=0.04, noise="lockin", rng=1).draw(20_000, channels=2)
+    ...     print(test.run(i, q).decision)
+    H0
+    H1
     """
 
     snr: float
@@ -106,12 +84,13 @@ class Balanced(Statistic):
         settle(self, snr=design_snr(self.snr), flip_prob=float(self.flip_prob), any_phase=bool(self.any_phase))
 
     @cached_property
-    def design(self) -> swaps.Design:
-        return _design(self.snr, self.flip_prob, self.any_phase, 0)
+    def design(self) -> Design:
+        """How the blocks are cut and weighed in white noise."""
+        return design_for_snr(self.snr, self.flip_prob, self.any_phase, 0)
 
     @property
     def block(self) -> int:
-        """Samples in a block, in white noise. The ratio moves only at the end of one."""
+        """Samples in a block, in white noise. The evidence moves only at the end of one."""
         return self.design.group * self.design.ramp.size
 
     @property
@@ -135,99 +114,150 @@ class Balanced(Statistic):
         return PHASES if self.any_phase else 1
 
     def thresholds(self, pfa: float, pmiss: float) -> tuple[float, float]:
+        """log pmiss and -log pfa, from Ville's inequality."""
         return ville_thresholds(pfa, pmiss)
 
+    # Running the test.
+
     def initial_state(self) -> Array:
-        return np.zeros(swaps.RATIOS + self.design.phases.shape[1])
+        """All zeros. `balanced_kernels` names the entries."""
+        return np.zeros(kernels.RATIOS + self.phases)
 
     def advance(self, state: Array, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
-        (i, q), done, stop = data, 0, False
+        i, q = data
+        done = 0
+        stop = False
         while done < i.size and not stop:
-            design = _design(self.snr, self.flip_prob, self.any_phase, int(state[swaps.RUNG]))
-            used, llr, stop = swaps.advance(i[done:], q[done:], state, tuple(design), log_b, log_a, trace[done:])
+            design = design_for_snr(self.snr, self.flip_prob, self.any_phase, int(state[kernels.RUNG]))
+            used, llr, stop = kernels.advance(i[done:], q[done:], state, tuple(design), log_b, log_a, trace[done:])
             done += used
         return done, llr, stop
 
-    def scores(self, i: Array, q: Array) -> Array:
-        """At a known phase, the score that was bet on in each block."""
-        gains = np.diff(self.llr(i, q)[self.block - 1 :: self.block], prepend=0.0)
-        return np.arctanh((np.expm1(gains) / self.design.stake).clip(-1 + 1e-9, 1 - 1e-9))
+    def after_gap(self, state: Array, llr: float) -> float:
+        """Only the open block goes, as the offsets may jump. What was learnt of the noise merely sizes the bets."""
+        state[kernels.FILLED] = 0.0
+        state[kernels.OPEN : kernels.MOMENTS] = 0.0
+        state[kernels.ROWS : kernels.RATIOS] = 0.0
+        return 0.0
 
-    def _estimate(self, state: Array) -> tuple[complex, float, float]:
-        """The spin's SNR, turned by twice its phase; and that estimate's variance, a + b · snr²."""
-        length, moments = state[swaps.LENGTH], state[swaps.MOMENTS :]
-        noise_energy = max(swaps.quieter(moments) if self.any_phase else moments[1], 1e-12 * (moments[0] + moments[1]))
-        energy = complex(state[swaps.ENERGY], state[swaps.ENERGY + 1] * self.any_phase)
+    def wasted(self, state: Array) -> int:
+        return int(state[kernels.FILLED])
+
+    # What a run has measured.
+
+    def _estimate(self, state: Array) -> _Estimate:
+        length = state[kernels.LENGTH]
+        moments = state[kernels.MOMENTS :]
+        if self.any_phase:
+            noise_energy = kernels.quieter(moments)
+            energy = complex(state[kernels.ENERGY], state[kernels.ENERGY + 1])
+            planes = 2
+        else:
+            noise_energy = moments[1]
+            energy = complex(state[kernels.ENERGY])
+            planes = 1
+        noise_energy = max(noise_energy, 1e-12 * (moments[0] + moments[1]))
         # Bursts and spikes spread the blocks' estimates further than Gaussian noise would.
-        one_block = state[swaps.LENGTH_SQUARED] / length**2
-        seen = (state[swaps.SQUARES] - abs(energy) ** 2 * one_block) / (1 + self.any_phase) / max(1 - one_block, 0.5)
-        spread = max(seen, state[swaps.NOISE_SPREAD]) / noise_energy**2
-        return energy / noise_energy, spread, state[swaps.SPIN_SPREAD] / length**2
+        one_block = state[kernels.LENGTH_SQUARED] / length**2
+        seen = (state[kernels.SQUARES] - abs(energy) ** 2 * one_block) / planes / max(1 - one_block, 0.5)
+        from_noise = max(seen, state[kernels.NOISE_SPREAD]) / noise_energy**2
+        return _Estimate(energy / noise_energy, from_noise, state[kernels.SPIN_SPREAD] / length**2)
 
     def ratios(self, state: Array, n: int, snrs: Array) -> Array:
         """Approximate log-likelihood ratios of other SNRs, a row for each phase, from the sizes of the scores.
 
         This is the quasi-likelihood ∫ (estimate - θ) / variance(θ) dθ, as the bets' signs alone set no upper limit.
         """
-        if not state[swaps.LENGTH]:
+        if not state[kernels.LENGTH]:
             return np.zeros((1, snrs.size))
-        (estimate, a, b), phases = self._estimate(state), self.design.phases
-        along = estimate.real * phases[0] + estimate.imag * phases[1]
-        scaled = snrs * math.sqrt(b / a)
-        return np.outer(along, np.arctan(scaled)) / math.sqrt(a * b) - np.log1p(scaled**2) / (2 * b)
+        estimate, from_noise, from_spin = self._estimate(state)
+        cosines, sines = self.design.phases
+        along = estimate.real * cosines + estimate.imag * sines
+        scaled = snrs * math.sqrt(from_spin / from_noise)
+        gain = np.outer(along, np.arctan(scaled)) / math.sqrt(from_noise * from_spin)
+        return gain - np.log1p(scaled**2) / (2 * from_spin)
 
     def slowdown(self, state: Array) -> float:
         """From the variance of the SNR estimate, over what white noise and the designed spin would give."""
-        if state[swaps.LENGTH] < 4 * self.block:
+        if state[kernels.LENGTH] < 4 * self.block:
             return 1.0
-        ratio = self.snr * self.design.spin
-        weights = ratio / (1 + ratio)
-        white = np.sum((weights * (2 + ratio)) ** 2) / (weights @ self.design.spin) ** 2
-        factor = float(self._estimate(state)[1] * state[swaps.LENGTH] / self.block / white)
-        return factor if factor > 1.3 else 1.0  # less may be chance
+        mode_snrs = self.snr * self.design.spin
+        weights = mode_snrs / (1 + mode_snrs)
+        white = np.sum((weights * (2 + mode_snrs)) ** 2) / (weights @ self.design.spin) ** 2
+        factor = float(self._estimate(state).from_noise * state[kernels.LENGTH] / self.block / white)
+        return factor if factor > 1.3 else 1.0  # less may be chance; tuned
 
     def phase_deg(self, state: Array) -> tuple[float, float] | None:
-        """With `any_phase`, the angle from i towards q that the data favours, and about its standard error."""
-        if not self.any_phase or not state[swaps.LENGTH]:
+        """The spin's angle, from the in-phase channel towards the quadrature one, that the data favours.
+
+        Parameters
+        ----------
+        state
+            That of a run, ``stream.memory``.
+
+        Returns
+        -------
+        tuple or None
+            The angle and about its standard error, in degrees. None without `any_phase`, or before the first bet.
+        """
+        if not self.any_phase or not state[kernels.LENGTH]:
             return None
-        estimate, spread, _ = self._estimate(state)
-        return math.degrees(cmath.phase(estimate)) / 2, math.degrees(math.atan2(math.sqrt(spread), abs(estimate))) / 2
+        estimate = self._estimate(state)
+        error = math.atan2(math.sqrt(estimate.from_noise), abs(estimate.snr))
+        return math.degrees(cmath.phase(estimate.snr)) / 2, math.degrees(error) / 2
 
-    def after_gap(self, state: Array, llr: float) -> float:
-        """Only the open block goes, as the offsets may jump. What was learnt of the noise merely sizes the bets."""
-        state[swaps.FILLED] = state[swaps.OPEN : swaps.MOMENTS] = state[swaps.ROWS : swaps.RATIOS] = 0.0
-        return 0.0
+    # For planning, in white noise.
 
-    def wasted(self, state: Array) -> int:
-        return int(state[swaps.FILLED])
+    def scores(self, i: Array, q: Array) -> Array:
+        """The score x that was bet on in each block, at a known phase and in white noise.
+
+        Parameters
+        ----------
+        i, q
+            The in-phase and the quadrature channel.
+
+        Returns
+        -------
+        ndarray
+            One score for each whole block.
+        """
+        gains = np.diff(self.llr(i, q)[self.block - 1 :: self.block], prepend=0.0)
+        return np.arctanh((np.expm1(gains) / self.design.stake).clip(-1 + 1e-9, 1 - 1e-9))
 
     def drifts(self) -> tuple[float, float]:
         """Approximate: of a Gaussian score, with the noise already learnt."""
-        ratio = self.snr * self.design.spin
-        spread = math.sqrt(min(float(np.sum(ratio**2 / (1 + ratio))) / 4, 3.0))
+        mode_snrs = self.snr * self.design.spin
+        # The cap, which is tuned, stands for the blocks in which even a strong spin hardly shows.
+        spread = math.sqrt(min(float(np.sum(mode_snrs**2 / (1 + mode_snrs))) / 4, 3.0))
         z, weights = np.polynomial.hermite_e.hermegauss(31)
-        # Given its size, a score is positive with probability 1/2 under H0, and (1 + tanh) / 2 under H1.
-        bets = self.design.stake * np.tanh(spread * z), self.design.stake * np.tanh(spread**2 + spread * z)
-        down, even = (np.average(np.log1p(-(bet**2)), weights=weights) / 2 for bet in bets)
-        odd = np.average(np.arctanh(bets[1]) * bets[1], weights=weights) / self.design.stake
+        bets_h0 = self.design.stake * np.tanh(spread * z)
+        bets_h1 = self.design.stake * np.tanh(spread**2 + spread * z)
+        # log(1 + bet) is an even part, log(1 - bet²) / 2, plus an odd one, arctanh(bet). Given its size, a score is
+        # positive with probability 1/2 under H0, where the odd part cancels, and (1 + tanh) / 2 under H1.
+        down = np.average(np.log1p(-(bets_h0**2)), weights=weights) / 2
+        even = np.average(np.log1p(-(bets_h1**2)), weights=weights) / 2
+        odd = np.average(np.arctanh(bets_h1) * bets_h1, weights=weights) / self.design.stake
         return float(down) / self.block, float(even + odd) / self.block
 
     def passband(self, omega: Array) -> tuple[Array, float]:
-        design, groups = self.design, self.design.ramp.size
+        design = self.design
+        groups = design.ramp.size
         weights = self.snr * design.spin / (1 + self.snr * design.spin)
+        # The score is a quadratic form in the groups. Its mean along each diagonal is a filter's autocorrelation.
         form = (design.modes[:, :groups].T * weights) @ design.modes[:, :groups]
         lags = np.arange(1 - groups, groups)
         by_lag = np.array([np.trace(form, lag) for lag in lags]) / groups
-        summed = (np.sinc(omega * design.group / (2 * np.pi)) / np.sinc(omega / (2 * np.pi))) ** 2
-        return summed * (np.cos(np.outer(omega * design.group, lags)) @ by_lag), float(
-            groups * (by_lag @ by_lag) / (weights @ weights)
-        )
+        of_groups = np.cos(np.outer(omega * design.group, lags)) @ by_lag
+        of_summing = (np.sinc(omega * design.group / (2 * np.pi)) / np.sinc(omega / (2 * np.pi))) ** 2
+        return of_summing * of_groups, float(groups * (by_lag @ by_lag) / (weights @ weights))
 
     def own_fixed_size(self, pfa: float, pmiss: float) -> int:
         """Approximate. At an unknown phase the score's length is tested, which is a χ² of two degrees."""
-        cost = chndtrinc(-2 * math.log(pfa), 2, pmiss) / (ndtri(pfa) + ndtri(pmiss)) ** 2 if self.any_phase else 1
+        cost = 1.0
+        if self.any_phase:
+            cost = chndtrinc(-2 * math.log(pfa), 2, pmiss) / (ndtri(pfa) + ndtri(pmiss)) ** 2
         return math.ceil(cost * super().own_fixed_size(pfa, pmiss) / self.block) * self.block
 
     def fixed_size(self, pfa: float, pmiss: float) -> int:
-        """That of the paper's fixed-size Fisher test, as for `Telegraph`."""
+        """That of the paper's fixed-size Fisher test (section 2.4.4), as for `Telegraph`."""
         return Telegraph(self.snr, self.flip_prob, None).fixed_size(pfa, pmiss)
