@@ -26,12 +26,14 @@ if TYPE_CHECKING:
     from .races import Entry as Entry
     from .races import race as race
     from .stats.balanced import Balanced as Balanced
+    from .stats.balanced_signal import BalancedSignal as BalancedSignal
     from .stats.bank import Bank as Bank
     from .stats.filtered import Filtered as Filtered
     from .stats.telegraph import Telegraph as Telegraph
 
 _HOMES = {
     "Balanced": ".stats.balanced",
+    "BalancedSignal": ".stats.balanced_signal",
     "Bank": ".stats.bank",
     "Entry": ".races",
     "Experiment": ".planning.experiment",

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from oscar_lib import SPRT, simulate
 from oscar_lib.models import Baseband, Spin
 from oscar_lib.noise import NOISES, Noise
-from oscar_methods import Balanced, Bank, Telegraph
+from oscar_methods import Balanced, BalancedSignal, Bank, Scan, Telegraph
 from oscar_methods.stats import balanced_kernels as kernels
 
 
@@ -21,27 +21,30 @@ def block_ends(statistic, *data):
     """Where the blocks end, on whatever rung, and the state there."""
     stream = SPRT(statistic, thresholds=(-np.inf, np.inf)).start()
     for n in range(data[0].size):
-        stream.update(*(x[n : n + 1] for x in data))
-        if not stream.memory[kernels.FILLED]:
-            yield n + 1, stream.memory
+        stream.feed(tuple(x[n : n + 1] for x in data))
+        if not statistic.wasted(stream.memory):
+            yield n + 1, stream.memory.copy()
 
 
+@pytest.mark.parametrize("kind", [Balanced, BalancedSignal])
+@pytest.mark.parametrize("match_gains", [False, True])
 @pytest.mark.parametrize("any_phase", [False, True])
-def test_every_bet_is_exactly_fair_on_any_data(any_phase, rng):
+def test_every_bet_is_exactly_fair_on_any_data(kind, match_gains, any_phase, rng):
     """The whole argument: over a block and its mirror image, the evidence is multiplied by 1 on average."""
-    statistic = Balanced(1.0, 0.1, any_phase=any_phase)
-    k = np.arange(1200)
+    statistic = kind(1.0 if kind is Balanced else 20.0, 0.1, any_phase=any_phase, match_gains=match_gains)
+    gain = 7.0 if match_gains else 1.0  # the mirror image of a block depends on it, and the statistic is not told it
+    k = np.arange(1200 if kind is Balanced else 3000)
     noise = rng.standard_t(2, (2, k.size))
     i, q = np.where(k < 60, noise, lfilter([1], [1, -1.6, 0.64], noise)) * [[2], [1]] + k * [[0.1], [0]]
-    i += 300 * Spin(0.1, rng=rng).draw(k.size) * (k > 700)
+    i += 300 * Spin(0.1, rng=rng).draw(k.size) * (k > 0.6 * k.size)
     start, before, rungs = 0, statistic.initial_state(), set()
     for end, after in block_ends(statistic, i, q):
-        mirror, block = before.copy(), (q[start:end] * (-1 if any_phase else 1), i[start:end])
+        mirror, block = before.copy(), (q[start:end] * (-gain if any_phase else gain), i[start:end] / gain)
         statistic.advance(mirror, block, -np.inf, np.inf, np.empty(0))
-        factors = np.exp(np.array([after, mirror])[:, kernels.RATIOS :] - before[kernels.RATIOS :])
+        factors = np.exp(np.array([after, mirror])[:, -statistic.phases :] - before[-statistic.phases :])
         assert factors.mean(axis=0) == pytest.approx(1, abs=1e-9)
-        start, before, rungs = end, after, rungs | {after[kernels.RUNG]}
-    assert len(rungs) > 1 and np.abs(before[kernels.RATIOS :]).max() > 1
+        start, before, rungs = end, after, rungs | {statistic._split(after).main[kernels.RUNG]}
+    assert len(rungs) > 1 and np.abs(before[-statistic.phases :]).max() > 1
 
 
 def test_the_modes_hold_the_stated_share_of_a_spin(rng):
@@ -110,6 +113,55 @@ def test_unequal_gains_do_pass_for_a_spin(rng):
     assert all(test.run(*white(rng, 20_000) * [[1.5], [1]]).decision == "H1" for _ in range(10))
 
 
+def test_matched_gains_make_the_evidence_blind_to_a_gain_an_offset_and_a_slope(rng):
+    i, q = Baseband(0.3, rng=1).draw(4000, 2)
+    for statistic in (Balanced(0.3, 0.04, match_gains=True), BalancedSignal(0.3, 0.04, match_gains=True)):
+        path = statistic.llr(i, q)
+        assert path[-1] > 1
+        assert statistic.llr(i + 0.5 * np.arange(i.size), 1e-3 * (q + 100)) == pytest.approx(path, abs=1e-6)
+        test = SPRT(statistic, 1e-99, 1e-99)
+        stream = test.start()
+        assert [stream.update(*piece) for piece in pieces(i, q, rng=rng)][-1] == test.run(i, q)
+
+
+@pytest.mark.parametrize(("noise", "snr"), [("white", 0.1), (Noise(lockin_pole=0.6), 0.6), ("spikes", 0.1)])
+def test_matched_gains_keep_both_error_rates(noise, snr):
+    test, trials = SPRT(Balanced(snr, 0.04, match_gains=True), pfa=0.05, pmiss=0.1), 300
+    assert at_most(simulate(test, 0, trials, 1, noise=noise).p_accept_h1, 0.05, trials)
+    assert at_most(1 - simulate(test, snr, trials, 2, noise=noise).p_accept_h1, 0.1, trials)
+
+
+def test_fast_pickup_in_the_quadrature_channel_fools_matched_gains_alone(rng):
+    """The negative control: this is the assumption that `match_gains` adds."""
+    i, q = white(rng, 40_000)
+    q += np.sin(2.5 * np.arange(q.size))
+    assert SPRT(Balanced(0.05, 0.04, match_gains=True), 1e-4).run(i, q).decision == "H1"
+    assert SPRT(Balanced(0.05, 0.04), 1e-4).run(i, q).decision == "H0"
+
+
+def test_match_gains_shows_only_when_set():
+    assert repr(Balanced(0.1, 0.04)) == "Balanced(snr=0.1, flip_prob=0.04, any_phase=False)"
+    assert repr(Balanced(0.1, 0.04, match_gains=True)).endswith("any_phase=False, match_gains=True)")
+
+
+@pytest.mark.parametrize("kind", [Balanced, BalancedSignal])
+def test_a_saved_scan_goes_on_with_matched_gains(kind, tmp_path, rng):
+    statistic = Bank.grid(0.1, (0.02, 0.1), [1], member=partial(kind, match_gains=True))
+    scan = Scan(statistic, 2)
+
+    def measure(scan, chunks):
+        for i, q in chunks:
+            scan.update(scan.next(), i, 3 * q)
+
+    chunks = [white(rng, 170) for _ in range(12)]
+    measure(scan, chunks[:5])
+    scan.save(tmp_path / "scan.npz")
+    loaded = Scan.load(tmp_path / "scan.npz")
+    measure(scan, chunks[5:])
+    measure(loaded, chunks[5:])
+    assert loaded.test.statistic == statistic and scan.llr.any() and np.array_equal(loaded.llr, scan.llr)
+
+
 def test_it_needs_far_fewer_samples_than_the_papers_fisher_test():
     for true_snr in (0, 0.01):
         run = simulate(SPRT(Balanced(0.01, 0.04)), true_snr, 400, 1)
@@ -152,7 +204,11 @@ def test_flat_channels_say_nothing_and_huge_ones_are_refused(rng):
         Balanced(0.1, 0.04).llr(*1e200 * white(rng, 500))
 
 
-@pytest.mark.parametrize("options", [{"flip_prob": 0}, {"flip_prob": 0.6}, {"snr": 0}, {"any_phase": 1.0}])
+@pytest.mark.parametrize(
+    "options",
+    [{"flip_prob": 0}, {"flip_prob": 0.6}, {"snr": 0}, {"any_phase": 1.0}, {"match_gains": "yes"},
+     {"match_gains": True, "flip_prob": 0.3}],
+)  # fmt: skip
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         Balanced(**{"snr": 0.1, "flip_prob": 0.04} | options)

@@ -16,6 +16,7 @@ channels, but takes the noise to be white and Gaussian. docs/balanced.md has the
 
 import cmath
 import math
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -25,12 +26,53 @@ from scipy.special import chndtrinc, ndtri
 
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
+from oscar_lib.laws import spin_density
 from oscar_lib.stats.base import Data, Progress, Statistic, design_snr, settle, ville_thresholds
 
 from . import balanced_kernels as kernels
 from .balanced_blocks import PHASES, design_for_snr
 from .balanced_kernels import Design
 from .telegraph import Telegraph
+
+_MOST_MATCHED_FLIP_PROB = 0.25  # chosen: at 0.5 the spin is white, and so cannot be told from a gain at all
+
+
+def block_gains(mode_snrs: Array, stake: float, share: float = 1.0) -> tuple[float, float]:
+    """The mean change in the evidence from one block, if its score is Gaussian and the noise already learnt.
+
+    Parameters
+    ----------
+    mode_snrs
+        The spin's power over the noise's in each mode.
+    stake
+        The most that the block can lose, as a share of exp Λ.
+    share
+        The share of the modes' information that the score keeps.
+
+    Returns
+    -------
+    tuple
+        Under H0 and under H1; approximate.
+    """
+    # The cap, which is tuned, stands for the blocks in which even a strong spin hardly shows.
+    spread = math.sqrt(min(share * float(np.sum(mode_snrs**2 / (1 + mode_snrs))) / 4, 3.0))
+    z, weights = np.polynomial.hermite_e.hermegauss(31)
+    bets_h0 = stake * np.tanh(spread * z)
+    bets_h1 = stake * np.tanh(spread**2 + spread * z)
+    # log(1 + bet) is an even part, log(1 - bet²) / 2, plus an odd one, arctanh(bet). Given its size, a score is
+    # positive with probability 1/2 under H0, where the odd part cancels, and (1 + tanh) / 2 under H1.
+    down = np.average(np.log1p(-(bets_h0**2)), weights=weights) / 2
+    even = np.average(np.log1p(-(bets_h1**2)), weights=weights) / 2
+    odd = np.average(np.arctanh(bets_h1) * bets_h1, weights=weights) / stake
+    return float(down), float(even + odd)
+
+
+class Parts(NamedTuple):
+    """The parts of a state, as views, in the order in which they are stored. `balanced_kernels` names the entries."""
+
+    fit: Array  #: empty except for a `BalancedSignal`
+    gains: Array  #: empty without `match_gains`
+    main: Array
 
 
 class _Estimate(NamedTuple):
@@ -41,57 +83,52 @@ class _Estimate(NamedTuple):
     from_spin: float
 
 
-@dataclass(frozen=True)
-class Balanced(Statistic):
-    """Bets, block by block, that the in-phase channel looks more like the spin than the quadrature channel does.
+class BlockBets(Statistic):
+    """What `Balanced` and `BalancedSignal` share: the bets, and the estimate of the spin that they give."""
 
-    The false-alarm rate holds for noise of any colour, tails and level, with any offsets and slopes, on two
-    conditions. Both channels must carry noise of the same distribution, and that noise must have no memory longer
-    than a block. The miss rate is approximate (docs/balanced.md).
-
-    Parameters
-    ----------
-    snr
-        The spin's variance over that of the noise, both as recorded; offsets and drift do not count as noise.
-    flip_prob
-        Chance of a flip per sample. The spin shows only by its flips: a constant is taken for an offset.
-    any_phase
-        The spin may lie at any angle between the channels. The noise must then have no preferred direction.
-
-    Examples
-    --------
-    Noise that has passed a lock-in's filter, first without a spin and then with one:
-
-    >>> from oscar_lib import SPRT
-    >>> from oscar_lib.models import Baseband
-    >>> test = SPRT(Balanced(snr=0.3, flip_prob=0.04))
-    >>> for true_snr in (0.0, 0.3):
-    ...     i, q = Baseband(true_snr, flip_prob=0.04, noise="lockin", rng=1).draw(20_000, channels=2)
-    ...     print(test.run(i, q).decision)
-    H0
-    H1
-    """
-
-    snr: float
     flip_prob: float
-    any_phase: bool = field(default=False, kw_only=True)
+    any_phase: bool
+    match_gains: bool
+    _fit_size = 0
 
-    def __post_init__(self) -> None:
+    @property
+    @abstractmethod
+    def design(self) -> Design:
+        """How the first blocks are cut and weighed."""
+
+    @abstractmethod
+    def _advance_once(self, parts: Parts, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
+        """As `advance`, but only for as long as one `Design` holds."""
+
+    @abstractmethod
+    def _noise_energy(self, main: Array) -> float:
+        """The noise variance that `snr` is measured against, summed as the entry ENERGY is."""
+
+    def _settle_options(self) -> None:
         if not 1e-9 <= check.finite("flip_prob", self.flip_prob) <= 0.5:
             raise ValueError(f"flip_prob must lie between 1e-9 and 0.5 for Balanced, got {self.flip_prob}")
-        if not isinstance(self.any_phase, bool | np.bool_):
-            raise ValueError(f"any_phase must be True or False, got {self.any_phase!r}")
-        settle(self, snr=design_snr(self.snr), flip_prob=float(self.flip_prob), any_phase=bool(self.any_phase))
+        for name in ("any_phase", "match_gains"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.match_gains and self.flip_prob > _MOST_MATCHED_FLIP_PROB:
+            raise ValueError(
+                f"match_gains needs a flip_prob of at most {_MOST_MATCHED_FLIP_PROB}, got {self.flip_prob}: "
+                "a faster spin looks like a higher gain, so sample faster"
+            )
+        settle(self, flip_prob=float(self.flip_prob))
+        settle(self, any_phase=bool(self.any_phase), match_gains=bool(self.match_gains))
 
-    @cached_property
-    def design(self) -> Design:
-        """How the blocks are cut and weighed in white noise."""
-        return design_for_snr(self.snr, self.flip_prob, self.any_phase, 0)
+    def _repr(self, strength: str) -> str:
+        """Reports hold this text, so `match_gains` shows only if it is set."""
+        names = [strength, "flip_prob", "any_phase"]
+        if self.match_gains:
+            names.append("match_gains")
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @property
     def block(self) -> int:
-        """Samples in a block, in white noise. The evidence moves only at the end of one."""
-        return self.design.group * self.design.ramp.size
+        """Samples in each of the first blocks. The evidence moves only at the end of a block."""
+        return self.design.length
 
     @property
     def known_noise(self) -> None:
@@ -119,73 +156,75 @@ class Balanced(Statistic):
 
     # Running the test.
 
+    @property
+    def _main_start(self) -> int:
+        return self._fit_size + (kernels.GAINS_SIZE if self.match_gains else 0)
+
+    def _split(self, state: Array) -> Parts:
+        start = self._main_start
+        return Parts(state[: self._fit_size], state[self._fit_size : start], state[start:])
+
     def initial_state(self) -> Array:
-        """All zeros. `balanced_kernels` names the entries."""
-        return np.zeros(kernels.RATIOS + self.phases)
+        """All zeros. The evidence at each phase comes last."""
+        return np.zeros(self._main_start + kernels.RATIOS + self.phases)
 
     def advance(self, state: Array, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
         i, q = data
+        parts = self._split(state)
         done = 0
         stop = False
         while done < i.size and not stop:
-            design = design_for_snr(self.snr, self.flip_prob, self.any_phase, int(state[kernels.RUNG]))
-            used, llr, stop = kernels.advance(i[done:], q[done:], state, tuple(design), log_b, log_a, trace[done:])
+            used, llr, stop = self._advance_once(parts, (i[done:], q[done:]), log_b, log_a, trace[done:])
             done += used
         return done, llr, stop
 
     def after_gap(self, state: Array, llr: float) -> float:
         """Only the open block goes, as the offsets may jump. What was learnt of the noise merely sizes the bets."""
-        state[kernels.FILLED] = 0.0
-        state[kernels.OPEN : kernels.MOMENTS] = 0.0
-        state[kernels.ROWS : kernels.RATIOS] = 0.0
+        _, gains, main = self._split(state)
+        main[kernels.FILLED] = 0.0
+        main[kernels.OPEN : kernels.MOMENTS] = 0.0
+        main[kernels.ROWS : kernels.RATIOS] = 0.0
+        gains[kernels.LAST : kernels.MATCHED] = 0.0
         return 0.0
 
     def wasted(self, state: Array) -> int:
-        return int(state[kernels.FILLED])
+        return int(self._split(state).main[kernels.FILLED])
 
     # What a run has measured.
 
-    def _estimate(self, state: Array) -> _Estimate:
-        length = state[kernels.LENGTH]
-        moments = state[kernels.MOMENTS :]
+    def _estimate(self, main: Array) -> _Estimate:
+        length = main[kernels.LENGTH]
+        noise_energy = self._noise_energy(main)
         if self.any_phase:
-            noise_energy = kernels.quieter(moments)
-            energy = complex(state[kernels.ENERGY], state[kernels.ENERGY + 1])
+            energy = complex(main[kernels.ENERGY], main[kernels.ENERGY + 1])
             planes = 2
         else:
-            noise_energy = moments[1]
-            energy = complex(state[kernels.ENERGY])
+            energy = complex(main[kernels.ENERGY])
             planes = 1
-        noise_energy = max(noise_energy, 1e-12 * (moments[0] + moments[1]))
         # Bursts and spikes spread the blocks' estimates further than Gaussian noise would.
-        one_block = state[kernels.LENGTH_SQUARED] / length**2
-        seen = (state[kernels.SQUARES] - abs(energy) ** 2 * one_block) / planes / max(1 - one_block, 0.5)
-        from_noise = max(seen, state[kernels.NOISE_SPREAD]) / noise_energy**2
-        return _Estimate(energy / noise_energy, from_noise, state[kernels.SPIN_SPREAD] / length**2)
+        one_block = main[kernels.LENGTH_SQUARED] / length**2
+        seen = (main[kernels.SQUARES] - abs(energy) ** 2 * one_block) / planes / max(1 - one_block, 0.5)
+        from_noise = max(seen, main[kernels.NOISE_SPREAD]) / noise_energy**2
+        return _Estimate(energy / noise_energy, from_noise, main[kernels.SPIN_SPREAD] / length**2)
+
+    def _as_estimated(self, parts: Parts, snrs: Array) -> Array:
+        """What the estimate would come to under spins of these SNRs: one row, or a row for each phase."""
+        return snrs
 
     def ratios(self, state: Array, n: int, snrs: Array) -> Array:
         """Approximate log-likelihood ratios of other SNRs, a row for each phase, from the sizes of the scores.
 
         This is the quasi-likelihood ∫ (estimate - θ) / variance(θ) dθ, as the bets' signs alone set no upper limit.
         """
-        if not state[kernels.LENGTH]:
+        parts = self._split(state)
+        if not parts.main[kernels.LENGTH]:
             return np.zeros((1, snrs.size))
-        estimate, from_noise, from_spin = self._estimate(state)
+        estimate, from_noise, from_spin = self._estimate(parts.main)
         cosines, sines = self.design.phases
         along = estimate.real * cosines + estimate.imag * sines
-        scaled = snrs * math.sqrt(from_spin / from_noise)
-        gain = np.outer(along, np.arctan(scaled)) / math.sqrt(from_noise * from_spin)
+        scaled = self._as_estimated(parts, snrs) * math.sqrt(from_spin / from_noise)
+        gain = along[:, None] * np.arctan(scaled) / math.sqrt(from_noise * from_spin)
         return gain - np.log1p(scaled**2) / (2 * from_spin)
-
-    def slowdown(self, state: Array) -> float:
-        """From the variance of the SNR estimate, over what white noise and the designed spin would give."""
-        if state[kernels.LENGTH] < 4 * self.block:
-            return 1.0
-        mode_snrs = self.snr * self.design.spin
-        weights = mode_snrs / (1 + mode_snrs)
-        white = np.sum((weights * (2 + mode_snrs)) ** 2) / (weights @ self.design.spin) ** 2
-        factor = float(self._estimate(state).from_noise * state[kernels.LENGTH] / self.block / white)
-        return factor if factor > 1.3 else 1.0  # less may be chance; tuned
 
     def phase_deg(self, state: Array) -> tuple[float, float] | None:
         """The spin's angle, from the in-phase channel towards the quadrature one, that the data favours.
@@ -200,11 +239,100 @@ class Balanced(Statistic):
         tuple or None
             The angle and about its standard error, in degrees. None without `any_phase`, or before the first bet.
         """
-        if not self.any_phase or not state[kernels.LENGTH]:
+        main = self._split(state).main
+        if not self.any_phase or not main[kernels.LENGTH]:
             return None
-        estimate = self._estimate(state)
+        estimate = self._estimate(main)
         error = math.atan2(math.sqrt(estimate.from_noise), abs(estimate.snr))
         return math.degrees(cmath.phase(estimate.snr)) / 2, math.degrees(error) / 2
+
+
+@dataclass(frozen=True)
+class Balanced(BlockBets):
+    """Bets, block by block, that the in-phase channel looks more like the spin than the quadrature channel does.
+
+    The false-alarm rate holds for noise of any colour, tails and level, with any offsets and slopes, on two
+    conditions. Both channels must carry noise of the same distribution, and that noise must have no memory longer
+    than a block. The miss rate is approximate (docs/balanced.md).
+
+    Parameters
+    ----------
+    snr
+        The spin's variance over that of the noise, both as recorded; offsets and drift do not count as noise.
+    flip_prob
+        Chance of a flip per sample. The spin shows only by its flips: a constant is taken for an offset.
+    any_phase
+        The spin may lie at any angle between the channels. The noise must then have no preferred direction.
+    match_gains
+        The channels may differ by a constant factor. Each block of each channel is divided by the RMS of its own
+        first differences. The two noise spectra must then have the same shape right up to half the sample rate.
+
+    Examples
+    --------
+    Noise that has passed a lock-in's filter, first without a spin and then with one:
+
+    >>> from oscar_lib import SPRT
+    >>> from oscar_lib.models import Baseband
+    >>> test = SPRT(Balanced(snr=0.3, flip_prob=0.04))
+    >>> for true_snr in (0.0, 0.3):
+    ...     i, q = Baseband(true_snr, flip_prob=0.04, noise="lockin", rng=1).draw(20_000, channels=2)
+    ...     print(test.run(i, q).decision)
+    H0
+    H1
+    """
+
+    snr: float
+    flip_prob: float
+    any_phase: bool = field(default=False, kw_only=True)
+    match_gains: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._settle_options()
+        settle(self, snr=design_snr(self.snr))
+
+    def __repr__(self) -> str:
+        return self._repr("snr")
+
+    @cached_property
+    def design(self) -> Design:
+        """How the blocks are cut and weighed in white noise. In red noise they grow longer."""
+        return design_for_snr(self.snr, self.flip_prob, self.any_phase, 0)
+
+    def _advance_once(self, parts: Parts, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
+        i, q = data
+        design = design_for_snr(self.snr, self.flip_prob, self.any_phase, int(parts.main[kernels.RUNG]))
+        return kernels.advance(i, q, parts.main, parts.gains, parts.fit, tuple(design), log_b, log_a, trace)
+
+    def _noise_energy(self, main: Array) -> float:
+        moments = main[kernels.MOMENTS :]
+        quiet = kernels.quieter(moments) if self.any_phase else moments[1]
+        return max(quiet, 1e-12 * (moments[0] + moments[1]))
+
+    def _as_estimated(self, parts: Parts, snrs: Array) -> Array:
+        """With `match_gains`, a strong spin raises its own channel's steps, and the other channel is scaled up too."""
+        _, gains, main = parts
+        if not self.match_gains or not gains[kernels.STEP_ENERGY]:
+            return snrs
+        # The steps measure the spectrum near the noise's RMS frequency, where 4 sin²(ω / 2) is this ratio.
+        squared = min(gains[kernels.STEP_ENERGY] / self._noise_energy(main), 4.0)
+        in_steps = spin_density(self.flip_prob, np.array([2 * math.asin(math.sqrt(squared) / 2)]))
+        in_band = kernels.quieter(main[kernels.IN_BAND :])
+        if in_band > 0:
+            in_steps *= kernels.quieter(main[kernels.RAW :]) / in_band
+        unequally = np.abs(self.design.phases[0])[:, None]  # at 45° the spin raises both channels alike
+        return snrs / (1 + unequally * in_steps * snrs)
+
+    def slowdown(self, state: Array) -> float:
+        """From the variance of the SNR estimate, over what white noise and the designed spin would give."""
+        main = self._split(state).main
+        if main[kernels.LENGTH] < 4 * self.block:
+            return 1.0
+        mode_snrs = self.snr * self.design.spin
+        weights = mode_snrs / (1 + mode_snrs)
+        white = np.sum((weights * (2 + mode_snrs)) ** 2) / (weights @ self.design.spin) ** 2
+        white /= self._left_by_matching()
+        factor = float(self._estimate(main).from_noise * main[kernels.LENGTH] / self.block / white)
+        return factor if factor > 1.3 else 1.0  # less may be chance; tuned
 
     # For planning, in white noise.
 
@@ -224,20 +352,23 @@ class Balanced(Statistic):
         gains = np.diff(self.llr(i, q)[self.block - 1 :: self.block], prepend=0.0)
         return np.arctanh((np.expm1(gains) / self.design.stake).clip(-1 + 1e-9, 1 - 1e-9))
 
+    def _left_by_matching(self) -> float:
+        """The share of the information that is left in white noise if the gain has to be measured too."""
+        if not self.match_gains:
+            return 1.0
+        # Measuring it takes out the mean SNR over all frequencies, of which the steps have 2/3 a sample.
+        mode_snrs = self.snr * self.design.spin
+        contrasts = mode_snrs / (1 + mode_snrs / 2)
+        rest = 2 / 3 * (self.block - contrasts.size)
+        in_rest = self.snr * 2 * self.flip_prob
+        in_rest /= 1 + in_rest / 2
+        mean = (contrasts.sum() + rest * in_rest) / (contrasts.size + rest)
+        return float((np.sum((contrasts - mean) ** 2) + rest * (in_rest - mean) ** 2) / (contrasts @ contrasts))
+
     def drifts(self) -> tuple[float, float]:
         """Approximate: of a Gaussian score, with the noise already learnt."""
-        mode_snrs = self.snr * self.design.spin
-        # The cap, which is tuned, stands for the blocks in which even a strong spin hardly shows.
-        spread = math.sqrt(min(float(np.sum(mode_snrs**2 / (1 + mode_snrs))) / 4, 3.0))
-        z, weights = np.polynomial.hermite_e.hermegauss(31)
-        bets_h0 = self.design.stake * np.tanh(spread * z)
-        bets_h1 = self.design.stake * np.tanh(spread**2 + spread * z)
-        # log(1 + bet) is an even part, log(1 - bet²) / 2, plus an odd one, arctanh(bet). Given its size, a score is
-        # positive with probability 1/2 under H0, where the odd part cancels, and (1 + tanh) / 2 under H1.
-        down = np.average(np.log1p(-(bets_h0**2)), weights=weights) / 2
-        even = np.average(np.log1p(-(bets_h1**2)), weights=weights) / 2
-        odd = np.average(np.arctanh(bets_h1) * bets_h1, weights=weights) / self.design.stake
-        return float(down) / self.block, float(even + odd) / self.block
+        down, up = block_gains(self.snr * self.design.spin, self.design.stake, self._left_by_matching())
+        return down / self.block, up / self.block
 
     def passband(self, omega: Array) -> tuple[Array, float]:
         design = self.design

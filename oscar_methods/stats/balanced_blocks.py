@@ -1,4 +1,4 @@
-"""How `Balanced` cuts the record: the length of a block, its groups of samples, and its modes.
+"""How `Balanced` and `BalancedSignal` cut the record: the length of a block, its groups of samples, and its modes.
 
 A block is a run of groups, and a group is a run of samples that are summed. The modes are slow cosines over the
 groups. They are nearly independent both for the spin and for any noise whose spectrum is smooth.
@@ -54,11 +54,15 @@ def _prime_below(n: float) -> int:
     return next(k for k in range(int(n), 1, -1) if all(k % j for j in range(2, math.isqrt(k) + 1)))
 
 
+def _finest_group(length: float) -> int:
+    """The fewest samples in a group that let a block of this length fit into the state."""
+    return math.ceil(length / (MOST_GROUPS - 12))
+
+
 def _cut(snr: float, flip_prob: float, length: float) -> tuple[int, int]:
     """Samples in a group, and groups in a block."""
-    finest = math.ceil(length / (MOST_GROUPS - 12))
     coarsest = round(0.2 / (flip_prob * _width(snr, flip_prob)))  # loses about 2% of the information
-    group = max(finest, min(coarsest, int(length / BANDS[-1])))
+    group = max(_finest_group(length), min(coarsest, int(length / BANDS[-1])))
     # A prime number of groups seldom holds a whole number of periods of a hum, which would make all blocks alike.
     return group, _prime_below(length / group)
 
@@ -97,6 +101,27 @@ def _basis(groups: int, modes: int) -> Array:
     return np.ascontiguousarray(np.linalg.qr(shapes)[0].T)
 
 
+def _design(flip_prob: float, any_phase: bool, group: int, groups: int, wanted: float) -> Design:
+    """Blocks of that shape, with about `wanted` modes, for an SNR of 1 and noise of any redness."""
+    count = int(min(wanted, groups - 2, BANDS[-1])) // 2 * 2
+    basis = _basis(groups, count)
+    spin = np.einsum("mj,mj->m", basis @ _group_covariance(flip_prob, group, groups), basis)
+    angles = 2 * np.pi * np.arange(PHASES if any_phase else 1) / PHASES
+    unflipped = (1 - flip_prob) ** (group * groups)  # such a block shows no spin, and its bet is a toss of a coin
+    return Design(
+        snr=1.0,
+        group=group,
+        ramp=basis[1],
+        modes=np.pad(basis[2:], ((0, 0), (0, -groups % _VECTOR))),
+        spin=spin[2:],
+        bands=np.array([edge for edge in BANDS if edge < count - 4] + [count]),
+        kept=1 - float(spin[0] + spin[1]) / (group * groups),
+        stake=1 - max(unflipped, 1e-3),
+        reddest=math.inf,
+        phases=np.array([np.cos(angles), np.sin(angles)]),
+    )
+
+
 @lru_cache(maxsize=256)
 def design_for_snr(snr: float, flip_prob: float, any_phase: bool, rung: int) -> Design:
     """The blocks of a `Balanced`.
@@ -117,20 +142,42 @@ def design_for_snr(snr: float, flip_prob: float, any_phase: bool, rung: int) -> 
     group, groups = _cut(snr, flip_prob, length)
     # Modes faster than five times the spin's bandwidth hold under 1% of the information.
     wanted = 8 + 10 * length * flip_prob * _width(snr, flip_prob) / math.pi
-    count = int(min(wanted, groups - 2, BANDS[-1])) // 2 * 2
-    basis = _basis(groups, count)
-    spin = np.einsum("mj,mj->m", basis @ _group_covariance(flip_prob, group, groups), basis)
-    angles = 2 * np.pi * np.arange(PHASES if any_phase else 1) / PHASES
-    unflipped = (1 - flip_prob) ** (group * groups)  # such a block shows no spin, and its bet is a toss of a coin
-    return Design(
-        snr=snr,
-        group=group,
-        ramp=basis[1],
-        modes=np.pad(basis[2:], ((0, 0), (0, -groups % _VECTOR))),
-        spin=spin[2:],
-        bands=np.array([edge for edge in BANDS if edge < count - 4] + [count]),
-        kept=1 - float(spin[0] + spin[1]) / (group * groups),
-        stake=1 - max(unflipped, 1e-3),
-        reddest=_reddest(snr, flip_prob, length),
-        phases=np.array([np.cos(angles), np.sin(angles)]),
-    )
+    design = _design(flip_prob, any_phase, group, groups, wanted)
+    return design._replace(snr=snr, reddest=_reddest(snr, flip_prob, length))
+
+
+def rung_length(flip_prob: float, rung: int) -> float:
+    """About how many samples a block of a `BalancedSignal` holds on that rung. Two rungs double it.
+
+    Parameters
+    ----------
+    flip_prob, rung
+        As for `design_for_signal`.
+
+    Returns
+    -------
+    float
+        In samples, before it is rounded to whole groups.
+    """
+    return max(_FEWEST_FLIPS / flip_prob, _FEWEST_SAMPLES) * 2 ** (rung / 2)
+
+
+@lru_cache(maxsize=256)
+def design_for_signal(flip_prob: float, any_phase: bool, rung: int) -> Design:
+    """The blocks of a `BalancedSignal`, with as many modes as there is room for, since the SNR is not known.
+
+    Parameters
+    ----------
+    flip_prob, any_phase
+        As for `BalancedSignal`.
+    rung
+        0 for the shortest blocks that any spin of this flip probability can use.
+
+    Returns
+    -------
+    Design
+        For a spin of variance 1 that has passed no filter.
+    """
+    length = rung_length(flip_prob, rung)
+    group = _finest_group(length)
+    return _design(flip_prob, any_phase, group, _prime_below(length / group), math.inf)

@@ -1,4 +1,4 @@
-"""The inner loops of `Balanced`: cut both channels into blocks, and bet on which of them holds the spin.
+"""The inner loops of `Balanced` and `BalancedSignal`: cut the channels into blocks, and bet on which holds the spin.
 
 `balanced.py` gives the plain formula. Exchanging the channels within a block only changes the sign of that block's
 score, and the false-alarm rate rests on that alone (docs/balanced.md). All the rest sizes the bets, and so decides
@@ -22,6 +22,10 @@ MOST_GROUPS = 176  #: room in the state for the groups of one block
 BANDS = (0, 3, 8, 16, 28, 44, 64)  #: edges of the runs of modes that share one noise estimate; tuned
 #: The longest (i, q) pair that is kept, over the block's mean length. Tuned: 3.1 standard deviations of Gaussian noise.
 LIMIT = 2.5
+#: `BalancedSignal` trusts a mode less if a filter has cut its noise below this share of the white noise. Tuned.
+LEAKAGE = 0.01
+_GLITCH = 3  # a block with over this many times the usual power counts less in what is estimated; tuned
+_QUIETEST = 1.1  # the most by which a quiet block raises the SNR that `BalancedSignal` bets on; tuned
 _SMALLEST = 1e-140  # variances between this and its inverse can be squared and summed without leaving the floats
 _VECTORISED = {"reassoc", "contract"}  # only in loops over a whole block, whose order is then still fixed
 
@@ -54,18 +58,38 @@ HISTORY = 29  # (6) power in each of the BANDS, as the mean of both channels, ov
 ROWS = HISTORY + len(BANDS) - 1  # (2 · MOST_GROUPS) the open block's groups, a row for each channel
 RATIOS = ROWS + 2 * MOST_GROUPS  # (phases) the evidence at each phase
 
+# Places in `gains`, the further state of `match_gains`. A step is the difference between two neighbouring samples.
+LAST = 0  # (2) the open block's last sample in each channel, less its first
+STEPS = 2  # (2) the open block's sum of squared steps in each channel
+MATCHED = 4  # blocks that were matched
+MATCHED_LENGTH = 5  # samples in them
+LOG_RATIO = 6  # their mean of log(variance of the steps in i / that in q), weighted by length
+SCATTER = 7  # sum of the squared surprises in that logarithm, each scaled to a block of one sample
+STEP_ENERGY = 8  # variance of the matched steps, summed with the weights of MOMENTS
+GAINS_SIZE = 9
+
+# Places in `fit`, the further state of `BalancedSignal`. The kernels write SEEN, and `BalancedSignal` the rest.
+FITTED = 0  # blocks of this rung that the last fit was made from
+BETTING = 1  # 1 if that fit allows bets, and 0 while the noise is only measured
+WHITE_VAR = 2  # variance of the white noise that would hide the spin equally well; 0 until it is known
+NOISE = 3  # (64) fitted variance of each mode's noise
+SPIN = NOISE + BANDS[-1]  # (64) variance of each mode under a spin of variance 1 that has passed the fitted filter
+SEEN = SPIN + BANDS[-1]  # (3 · 64) sums over this rung's blocks of each mode's i², then q², then iq
+FIT_SIZE = SEEN + 3 * BANDS[-1]
+
 # Rows of the scratch array, which has a column for each mode. All are in units of the block's level.
 _I = 0  # the mode's amplitude in the in-phase channel
 _Q = 1  # the same in the quadrature channel
 _POOLED = 2  # its expected power, as the mean of both channels
 _WEIGHT = 3  # its weight in the score
-_SCRATCH_ROWS = 4
+_SNR = 4  # the designed spin's power in it, over the noise's
+_SCRATCH_ROWS = 5
 
 
 class Design(NamedTuple):
-    """How a `Balanced` cuts and weighs its blocks, on one rung of a ladder of ever longer ones."""
+    """How the blocks are cut and weighed, on one rung of a ladder of ever longer ones."""
 
-    snr: float  #: the design SNR
+    snr: float  #: the design SNR; for a `BalancedSignal`, the spin's variance
     group: int  #: samples that are summed into one value before anything else
     ramp: Array  #: a straight line over the block's groups, of mean 0 and length 1
     modes: Array  #: orthonormal rows, slow to fast, each blind to a mean and a slope; zeros pad them to whole vectors
@@ -75,6 +99,11 @@ class Design(NamedTuple):
     stake: float  #: most that one block can lose, as a share of exp Λ
     reddest: float  #: noise in the spin's band, over white noise of its variance, that calls for the next rung
     phases: Array  #: cos 2φ and sin 2φ for each phase φ tried, shape (2, phases)
+
+    @property
+    def length(self) -> int:
+        """Samples in a block."""
+        return self.group * self.ramp.size
 
 
 @kernel()
@@ -125,6 +154,62 @@ def _fill(i: Array, q: Array, group: int, state: Array, rows: Array) -> None:
         rows[0, at], rows[1, at] = sum_i, sum_q
     state[FILLED] += i.size
     state[OPEN], state[OPEN + 1], state[OPEN + 2] = ii, qq, iq
+
+
+@kernel(inner=True)
+def _add_steps(i: Array, q: Array, state: Array, gains: Array) -> None:
+    """Add the steps of the samples that `_fill` has just taken, strictly in order."""
+    first_i, first_q = state[FIRST_I], state[FIRST_Q]
+    last_i, last_q = gains[LAST], gains[LAST + 1]
+    sum_i, sum_q = gains[STEPS], gains[STEPS + 1]
+    for k in range(i.size):
+        x = i[k] - first_i
+        y = q[k] - first_q
+        sum_i += (x - last_i) ** 2
+        sum_q += (y - last_q) ** 2
+        last_i, last_q = x, y
+    gains[LAST], gains[LAST + 1] = last_i, last_q
+    gains[STEPS], gains[STEPS + 1] = sum_i, sum_q
+
+
+@kernel(inner=True)
+def _match(length: int, state: Array, gains: Array, rows: Array) -> tuple[float, float]:
+    """Rescale a full block so that the steps of both channels have one variance. Return it, and the log ratio undone.
+
+    Each channel is divided by the RMS of its own steps, which removes any gain. Both are then multiplied by one
+    factor that returns them to the in-phase channel's unit. That factor uses the ratio of the earlier blocks, so it
+    stays the same if this block's channels are exchanged. The variance is 0 for a flat block, and NaN on overflow.
+    """
+    # A slope adds the same to every step, so their mean is taken out.
+    steps_i = (gains[STEPS] - gains[LAST] ** 2 / (length - 1)) / (length - 2)
+    steps_q = (gains[STEPS + 1] - gains[LAST + 1] ** 2 / (length - 1)) / (length - 2)
+    if not steps_i + steps_q < 1 / _SMALLEST:
+        return math.nan, 0.0
+    if min(steps_i, steps_q) < _SMALLEST:
+        return 0.0, 0.0
+    log_ratio = math.log(steps_i / steps_q)
+    usual = gains[LOG_RATIO] if gains[MATCHED] else log_ratio
+    steps = math.sqrt(steps_i * steps_q) * math.exp(usual / 2)
+    factor_i = math.sqrt(steps / steps_i)
+    factor_q = math.sqrt(steps / steps_q)
+    for k in range(rows.shape[1]):
+        rows[0, k] *= factor_i
+        rows[1, k] *= factor_q
+    state[OPEN] *= factor_i * factor_i
+    state[OPEN + 1] *= factor_q * factor_q
+    state[OPEN + 2] *= factor_i * factor_q
+    return steps, log_ratio
+
+
+@kernel(inner=True)
+def _learn_gains(length: int, log_ratio: float, gains: Array) -> None:
+    """Add a block to the mean of the log ratio, and to its scatter."""
+    surprise = log_ratio - gains[LOG_RATIO]
+    if gains[MATCHED]:
+        gains[SCATTER] += surprise**2 / (1 / length + 1 / gains[MATCHED_LENGTH])
+    gains[MATCHED] += 1
+    gains[MATCHED_LENGTH] += length
+    gains[LOG_RATIO] += surprise * length / gains[MATCHED_LENGTH]
 
 
 @kernel(inner=True, fastmath=_VECTORISED)
@@ -216,6 +301,88 @@ def _weigh(design: Design, state: Array, steady: float, work: Array) -> None:
         mode_snr = steady * power / max(pooled[m] - power / 2, in_band, variance)
         # A deep dip holds only leakage from other modes. The floor of a quarter is tuned.
         work[_WEIGHT, m] = mode_snr * (1 + mode_snr / 2) / ((1 + mode_snr) * max(pooled[m], in_band / 4, 1e-9))
+        work[_SNR, m] = mode_snr
+
+
+@kernel(inner=True)
+def _learn_noise(modes: int, level: float, fit: Array, work: Array) -> None:
+    """Add the block's modes to SEEN, in the unit of the samples."""
+    for m in range(modes):
+        i, q = work[_I, m], work[_Q, m]
+        fit[SEEN + m] += level * i * i
+        fit[SEEN + BANDS[-1] + m] += level * q * q
+        fit[SEEN + 2 * BANDS[-1] + m] += level * i * q
+
+
+@kernel(inner=True)
+def _weigh_by_fit(design: Design, state: Array, fit: Array, usual_level: float, steady: float, work: Array) -> None:
+    """As `_weigh`, for a spin whose variance is known in the unit of the samples, and noise that has been fitted."""
+    leakage = LEAKAGE * fit[WHITE_VAR] / usual_level
+    for band in range(design.bands.size - 1):
+        first, end = design.bands[band], design.bands[band + 1]
+        expected = 0.0
+        for m in range(first, end):
+            expected += fit[NOISE + m] + design.snr * design.spin[m] / 2
+        for m in range(first, end):
+            noise = fit[NOISE + m] / usual_level
+            power = design.snr * design.spin[m] / usual_level
+            pooled = state[HISTORY + band] / state[BLOCKS] * (noise + power / 2) * usual_level / expected
+            # A band that holds more than the fit, such as one with a hum, hides the spin by that much.
+            mode_snr = steady * power / max(pooled - power / 2, noise)
+            work[_POOLED, m] = pooled
+            work[_WEIGHT, m] = mode_snr * (1 + mode_snr / 2) / ((1 + mode_snr) * max(pooled, leakage))
+            work[_SNR, m] = mode_snr
+
+
+@kernel(inner=True)
+def _allow_for_matching(
+    design: Design, gains: Array, steps: float, variance: float, work: Array
+) -> tuple[float, float]:
+    """Correct the weights for gains that were measured from the block itself.
+
+    That measurement scatters, and the spin has a share in it. The new weights are those of generalised least squares
+    with the gain as a nuisance parameter: each mode counts by how far its SNR lies above the mean SNR of all that
+    measures the gain. `steps` and `variance` are those of the block, over its level.
+
+    Returns the share of the score's response to a spin that survives the matching, and the factor on its variance.
+    """
+    count = design.spin.size
+    length = design.group * design.ramp.size
+    # The log ratio has the variance 4 / freedom. White noise gives 2/3 of a degree of freedom a sample, and noise
+    # behind a lock-in about its RMS angular frequency. That guess counts as two blocks beside the scatter seen.
+    guess = 4 / min(2 / 3, math.sqrt(steps / variance))
+    freedom = 4 * length * (2 + max(gains[MATCHED] - 1, 0.0)) / (2 * guess + gains[SCATTER])
+
+    to_steps = np.empty(count)  # the share of the steps' variance that a mode of power 1 makes
+    wanted = np.empty(count)  # the weight of a mode of power 1, if it were fully trusted
+    rest = 1.0  # the share of the steps' variance that is faster than all modes
+    in_steps = trusted = total = 0.0
+    for m in range(count):
+        mode_snr, pooled = work[_SNR, m], work[_POOLED, m]
+        to_steps[m] = (2 * math.sin(math.pi * (m + 2) / (2 * length))) ** 2 / (length * steps)
+        wanted[m] = mode_snr * (1 + mode_snr / 2) / (1 + mode_snr)
+        rest -= to_steps[m] * pooled
+        in_steps += to_steps[m] * pooled * mode_snr
+        trusted += work[_WEIGHT, m] * pooled / wanted[m]
+        total += work[_WEIGHT, m] * pooled
+    rest = max(rest, 0.0)
+    # Beyond the last mode the spin's spectrum falls as the square of the frequency.
+    rest_snr = work[_SNR, count - 1] * min(to_steps[count - 1] * length * variance, 1.0)
+    in_steps += rest * rest_snr
+    rest_freedom = rest**2 * freedom
+    mean = (total + rest_freedom * rest_snr) / (trusted + rest_freedom)
+
+    response = taken = squares = summed = shared = 0.0
+    for m in range(count):
+        weight = work[_WEIGHT, m] * (1 - mean / wanted[m]) + (mean - rest_snr) * rest * freedom * to_steps[m]
+        work[_WEIGHT, m] = weight
+        response += weight * design.spin[m]
+        taken += weight * design.spin[m] * in_steps / work[_SNR, m]
+        scaled = weight * work[_POOLED, m]
+        squares += scaled**2
+        summed += scaled
+        shared += scaled * to_steps[m] * work[_POOLED, m]
+    return max(1 - taken / response, 0.1), max(1 + (summed**2 / freedom - 2 * summed * shared) / squares, 0.1)
 
 
 @kernel(inner=True, fastmath=_VECTORISED)
@@ -237,8 +404,8 @@ def _score(design: Design, state: Array, level: float, length: float, work: Arra
     scale = length * level / response  # turns a score into an estimate of the spin's energy
     state[ENERGY] += along * scale
     state[ENERGY + 1] += across * scale
-    planes_across = min(design.phases.shape[1] - 1, 1)  # at a known phase, the score across is not used
-    state[SQUARES] += (along * along + planes_across * across * across) * scale**2
+    any_phase = design.phases.shape[1] > 1  # at a known phase, the score across is not used
+    state[SQUARES] += (along * along + any_phase * across * across) * scale**2
     state[NOISE_SPREAD] += noise_spread * scale**2
     state[SPIN_SPREAD] += spin_spread * (length / response) ** 2
     state[LENGTH] += length
@@ -289,19 +456,24 @@ def _bet(design: Design, state: Array, along: float, across: float, spread: floa
 
 
 @kernel(inner=True)
-def _close_block(design: Design, state: Array, rows: Array, work: Array) -> None:
+def _close_block(design: Design, state: Array, gains: Array, fit: Array, rows: Array, work: Array) -> None:
     """Learn the noise from a full block, bet on it, and climb a rung if the noise is too red for this one."""
+    group = design.group
+    length = group * design.ramp.size
+    steps = log_ratio = 0.0
+    if gains.size:
+        steps, log_ratio = _match(length, state, gains, rows)
+        if steps == 0:
+            return
     i, q = rows[0, : design.ramp.size], rows[1, : design.ramp.size]
     mean_i, slope_i = _detrend(i, design.ramp)
     mean_q, slope_q = _detrend(q, design.ramp)
-    group = design.group
-    length = group * i.size
     ii = (state[OPEN] - (mean_i * mean_i + slope_i * slope_i) / group) / (length - 2)
     qq = (state[OPEN + 1] - (mean_q * mean_q + slope_q * slope_q) / group) / (length - 2)
     iq = (state[OPEN + 2] - (mean_i * mean_q + slope_i * slope_q) / group) / (length - 2)
     variance = (ii + qq) / 2
     level = _limit(i, q) / group
-    if not variance + level < 1 / _SMALLEST:
+    if not variance + level + steps < 1 / _SMALLEST:
         state[LLR] = math.nan
         return
     if min(variance, level) < _SMALLEST:  # a flat block says nothing
@@ -316,35 +488,55 @@ def _close_block(design: Design, state: Array, rows: Array, work: Array) -> None
     blocks = state[BLOCKS]
     noise = max(quieter(state[RAW:]), 1e-9 * blocks)  # above rounding, even if the channels are alike
     too_red = quieter(state[IN_BAND:]) > design.reddest * (1 + 1 / blocks) * noise
+    usual_level = math.exp(state[LOG_LEVEL] / blocks)
+    usual_variance = math.exp(state[LOG_VARIANCE] / blocks)
 
-    # Only on a rung's first block is that verdict blind to an exchange of the channels, and free to stop the bet.
-    if blocks > 1 or not too_red:
-        usual_level = math.exp(state[LOG_LEVEL] / blocks)
-        usual_variance = math.exp(state[LOG_VARIANCE] / blocks)
-        # A block with over three times (tuned) the usual variance holds a glitch, and counts less in the estimate.
-        counted = length * min(3 * min(usual_variance, level) / variance, 1.0) ** 2
+    if fit.size:
+        _learn_noise(design.spin.size, min(level, _GLITCH * usual_level), fit, work)
+        betting = fit[BETTING] > 0
+    else:
+        # Only on a rung's first block is that verdict blind to an exchange of the channels, and free to stop the bet.
+        betting = blocks > 1 or not too_red
+    if betting:
+        # The spin does not grow with the noise, so the bet shrinks in a block that is louder than usual.
+        if fit.size:
+            counted = length * min(_GLITCH * usual_level / level, 1.0) ** 2
+            _weigh_by_fit(design, state, fit, usual_level, min(usual_level / level, _QUIETEST), work)
+        else:
+            counted = length * min(_GLITCH * min(usual_variance, level) / variance, 1.0) ** 2
+            steady = max(usual_level / level, usual_variance / variance)  # both must rise, as spikes lift only one
+            _weigh(design, state, min(steady, 1.0), work)
         for k, moment in enumerate((ii, qq, iq)):
             state[MOMENTS + k] += moment * counted
-        # The spin does not grow with the noise. A rise counts if both measures show it, as spikes lift only one.
-        steady = max(usual_level / level, usual_variance / variance)
-        _weigh(design, state, min(steady, 1.0), work)
-        along, across, spread = _score(design, state, level, counted, work)
-        _bet(design, state, along, across, spread)
+        survives = widened = 1.0
+        if gains.size:
+            survives, widened = _allow_for_matching(design, gains, steps / level, variance / level, work)
+            gains[STEP_ENERGY] += steps * counted
+        earlier_spread = state[NOISE_SPREAD]
+        along, across, spread = _score(design, state, level / survives, counted, work)
+        state[NOISE_SPREAD] += (widened - 1) * (state[NOISE_SPREAD] - earlier_spread)
+        _bet(design, state, along, across, spread * math.sqrt(widened))
+
+    if gains.size:
+        _learn_gains(length, log_ratio, gains)
     if too_red:
         state[RUNG] += 1
         state[BLOCKS:ROWS] = 0.0
 
 
 @kernel()
-def advance(i: Array, q: Array, state: Array, fields: tuple, low: float, high: float, trace: Array) -> Progress:
-    """As `Statistic.advance`, but it also returns on leaving this rung.
+def advance(
+    i: Array, q: Array, state: Array, gains: Array, fit: Array, fields: tuple, low: float, high: float, trace: Array
+) -> Progress:
+    """As `Statistic.advance`, but it also returns on leaving this rung, and when the noise is to be fitted again.
 
     Parameters
     ----------
     i, q
         The samples of the two channels.
-    state
-        Updated in place.
+    state, gains, fit
+        The three parts of the state, updated in place. `gains` is empty without `match_gains`, and `fit` is empty
+        except for a `BalancedSignal`.
     fields
         Those of the `Design` for the state's rung. numba takes a plain tuple far faster than a named one.
     low, high
@@ -362,16 +554,20 @@ def advance(i: Array, q: Array, state: Array, fields: tuple, low: float, high: f
     rung = state[RUNG]
     rows = state[ROWS : ROWS + 2 * design.modes.shape[1]].reshape(2, -1)
     work = np.empty((_SCRATCH_ROWS, design.spin.size))
+    refit_at = max(2 * fit[FITTED], 1.0) if fit.size else math.inf
     used = 0
     stop = False
-    while used < i.size and not stop and state[RUNG] == rung:
+    while used < i.size and not stop and state[RUNG] == rung and state[BLOCKS] < refit_at:
         end = min(i.size, used + length - int(state[FILLED]))
         _fill(i[used:end], q[used:end], design.group, state, rows)
+        if gains.size:
+            _add_steps(i[used:end], q[used:end], state, gains)
         trace[used:end] = state[LLR]
         if state[FILLED] == length:
-            _close_block(design, state, rows, work)
+            _close_block(design, state, gains, fit, rows, work)
             state[FILLED] = 0
             state[OPEN:MOMENTS] = 0.0
+            gains[LAST:MATCHED] = 0.0
             rows[:] = 0.0
             trace[end - 1 : end] = state[LLR]
             stop = not low < state[LLR] < high

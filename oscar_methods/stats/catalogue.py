@@ -36,6 +36,7 @@ STATISTICS = {
     "Telegraph": Listing("oscar_methods.stats.telegraph", test="telegraph", modelled=True),
     "Bank": Listing("oscar_methods.stats.bank", test="bank", modelled=False),
     "Balanced": Listing("oscar_methods.stats.balanced", test="balanced", modelled=True),
+    "BalancedSignal": Listing("oscar_methods.stats.balanced_signal", test=None, modelled=False),
 }
 
 #: The values of ``--test``, which are also the buttons of the explorer.

@@ -1,0 +1,319 @@
+"""`Balanced` for a spin of a given size in the recording's own unit, with the noise measured as the test runs.
+
+The score and the bet are those of `balanced.py`. Only the variances of the modes come from elsewhere::
+
+    S[m] = signal**2 * spin[m] * passed[m]
+    N[m] = before_filter[m] * passed[m]
+
+`passed` and `before_filter` are fitted (`balanced_noise.py`) after 1, 2, 4, ... blocks, and the length of the blocks
+is chosen from the same fit. It uses only blocks that have ended, so the next bet stays fair whatever it finds.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from oscar_lib import _checks as check
+from oscar_lib._checks import Array
+from oscar_lib.sprt import Stream
+from oscar_lib.stats.base import Data, Progress, Statistic, settle
+
+from . import balanced_kernels as kernels
+from .balanced import Balanced, BlockBets, Parts, block_gains
+from .balanced_blocks import best_length, design_for_signal, rung_length
+from .balanced_kernels import Design
+from .balanced_noise import NoiseFit, fit_noise, mode_frequencies
+from .bank import Bank, members_of
+
+# Half periods of the filter's cut-off frequency in a block. Both are tuned, on four poles.
+_RESOLVED = 3.5  # with fewer, the fit has not seen the filter's flat part, and no bet is placed
+_WANTED = 7.0  # with fewer, too much of what the filter passes is lost with the block's mean and slope
+_STEADY = 2.0  # the length of the blocks stays until it is wrong by this many rungs, which is a factor of 2; tuned
+
+
+class Outlook(NamedTuple):
+    """What a `BalancedSignal` would make of a known noise spectrum. See `BalancedSignal.outlook`."""
+
+    snr: float  #: the SNR per sample that it would derive
+    slowdown: float  #: about how many times longer it takes than a `Balanced` of that SNR takes on white noise
+    block: int  #: samples in a block
+    head: int  #: samples before the first bet
+    gain: Callable[[Array], Array]  #: the share of the power that the fitted filter passes, at radians per sample
+
+
+class _Choice(NamedTuple):
+    """What follows from a fit of the noise."""
+
+    rung: int
+    betting: bool
+    white_var: float  # of the white noise that would hide the spin equally well
+
+
+def _within_range(snr: float) -> float:
+    return min(max(snr, 1e-30), 1e30)
+
+
+def _quiet_powers(seen: Array, spin: Array, any_phase: bool) -> Array:
+    """The power of each mode in the channel, or along the direction, that has less of it in the spin's band.
+
+    The rule prefers neither channel. `seen` has a row for each of i², q² and iq.
+    """
+    ii, qq, iq = seen
+    pooled = (ii + qq) / 2
+    pooled += 1e-12 * pooled.max()  # so that no mode is exactly empty
+    along = (ii - qq) / 2
+    across = iq if any_phase else np.zeros_like(iq)
+    loudest = math.atan2(spin @ (across / pooled), spin @ (along / pooled))
+    return np.maximum(pooled - along * math.cos(loudest) - across * math.sin(loudest), 1e-12 * pooled)
+
+
+@dataclass(frozen=True)
+class BalancedSignal(BlockBets):
+    """`Balanced` for a spin with the levels ±`signal`. It needs no figure for the noise, which it measures.
+
+    It takes the spin to have passed the same low-pass filter as the noise, and finds that filter from the noise's
+    spectrum. The false-alarm rate holds on the same conditions as for `Balanced`, whether or not that is right. The
+    miss rate needs it to be about right (docs/balanced.md).
+
+    Its `snr` is signal², the SNR if the noise had the variance 1, and `SnrBounds` therefore bounds signal². For the
+    SNR that a run has derived, see `white_equivalent`.
+
+    Parameters
+    ----------
+    signal
+        The spin's level before any filter, in the unit of the in-phase channel.
+    flip_prob, any_phase, match_gains
+        As for `Balanced`.
+
+    Examples
+    --------
+    A spin of ±4 mHz in white noise of 10 mHz a sample, which the test is not told:
+
+    >>> from oscar_lib import SPRT
+    >>> from oscar_lib.models import Baseband
+    >>> i, q = Baseband(snr=0.16, flip_prob=0.04, noise_var=0.01**2, rng=1).draw(20_000, channels=2)
+    >>> stream = SPRT(BalancedSignal(signal=0.004, flip_prob=0.04)).start()
+    >>> stream.update(i, q).decision
+    'H1'
+    >>> round(white_equivalent(stream).test.statistic.snr, 1)
+    0.2
+    """
+
+    signal: float
+    flip_prob: float
+    any_phase: bool = field(default=False, kw_only=True)
+    match_gains: bool = field(default=False, kw_only=True)
+    snr: float = field(init=False, repr=False)
+    _fit_size = kernels.FIT_SIZE
+
+    def __post_init__(self) -> None:
+        self._settle_options()
+        if not 1e-30 <= check.positive("signal", self.signal) <= 1e30:
+            raise ValueError(f"signal must lie between 1e-30 and 1e30, got {self.signal}")
+        settle(self, signal=float(self.signal), snr=float(self.signal) ** 2)
+
+    def __repr__(self) -> str:
+        return self._repr("signal")
+
+    def in_white_noise(self, noise_var: float) -> Balanced:
+        """The `Balanced` for this spin if the noise is known to be white.
+
+        Parameters
+        ----------
+        noise_var
+            The variance of one sample, in the unit of `signal` squared.
+
+        Returns
+        -------
+        Balanced
+            With the SNR signal² / noise_var, and the same options.
+        """
+        snr = _within_range(self.snr / check.positive("noise_var", noise_var))
+        return Balanced(snr, self.flip_prob, any_phase=self.any_phase, match_gains=self.match_gains)
+
+    @cached_property
+    def design(self) -> Design:
+        """The shortest blocks, on which the noise is first measured."""
+        return self._on_rung(0)
+
+    def _on_rung(self, rung: int) -> Design:
+        return design_for_signal(self.flip_prob, self.any_phase, rung)
+
+    def _advance_once(self, parts: Parts, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
+        i, q = data
+        fit, gains, main = parts
+        design = self._on_rung(int(main[kernels.RUNG]))
+        if fit[kernels.BETTING]:
+            design = design._replace(snr=self.snr, spin=fit[kernels.SPIN :][: design.spin.size])
+        progress = kernels.advance(i, q, main, gains, fit, tuple(design), log_b, log_a, trace)
+        if main[kernels.BLOCKS] >= max(2 * fit[kernels.FITTED], 1):
+            self._refit(fit, main)
+        return progress
+
+    def _refit(self, fit: Array, main: Array) -> None:
+        """Fit the noise to this rung's blocks, move to another rung if need be, and store what the kernels need."""
+        rung = int(main[kernels.RUNG])
+        blocks = main[kernels.BLOCKS]
+        design = self._on_rung(rung)
+        seen = fit[kernels.SEEN :].reshape(3, -1)[:, : design.spin.size] / blocks
+        noise = fit_noise(_quiet_powers(seen, design.spin, self.any_phase), blocks, design.length)
+        # The smaller of two means of n squares falls short by 0.8 / √n, which would make the first bets too bold.
+        squares = blocks * noise.passed(mode_frequencies(design.spin.size, design.length)).sum()
+        noise = noise._replace(white=noise.white * (1 + 0.8 / math.sqrt(max(squares, 1))))
+        choice = self._choose(noise, rung, bool(fit[kernels.BETTING]))
+        fit[kernels.FITTED] = blocks
+        if choice.rung != rung:
+            main[kernels.RUNG] = choice.rung
+            main[kernels.BLOCKS : kernels.ROWS] = 0.0
+            fit[kernels.FITTED] = 0.0
+            fit[kernels.SEEN :] = 0.0
+        fit[kernels.BETTING] = choice.betting
+        if choice.betting:
+            design = self._on_rung(choice.rung)
+            omega = mode_frequencies(design.spin.size, design.length)
+            passed = noise.passed(omega)
+            fit[kernels.WHITE_VAR] = choice.white_var
+            fit[kernels.NOISE :][: omega.size] = noise.before_filter(omega) * passed
+            fit[kernels.SPIN :][: omega.size] = design.spin * passed
+
+    def _choose(self, noise: NoiseFit, rung: int, settled: bool) -> _Choice:
+        """The rung for this noise, which was fitted on `rung`. Once `settled`, a small change is not worth making."""
+        design = self._on_rung(rung)
+        # White noise hides the spin equally well if it gives the same sum of the modes' squared SNRs.
+        omega = mode_frequencies(design.spin.size, design.length)
+        shown = design.spin**2 * noise.passed(omega)
+        white_var = noise.white * math.sqrt(shown.sum() / (shown @ (noise.white / noise.before_filter(omega)) ** 2))
+        half_period = math.pi / noise.cutoff
+        length = max(best_length(_within_range(self.snr / white_var), self.flip_prob), _WANTED * half_period)
+        best = 2 * math.log2(length / rung_length(self.flip_prob, 0))
+        betting = design.length >= _RESOLVED * half_period
+        if settled and betting and abs(best - rung) < _STEADY:
+            return _Choice(rung, betting, white_var)
+        return _Choice(round(best), betting, white_var)
+
+    def _noise_energy(self, main: Array) -> float:
+        return main[kernels.LENGTH]
+
+    def outlook(self, density: Callable[[Array], Array]) -> Outlook:
+        """What the test would make of noise with a known spectrum, once it had measured that spectrum well.
+
+        Parameters
+        ----------
+        density
+            Gives the noise's spectrum as recorded, at an array of frequencies in radians per sample. It is scaled so
+            that white noise gives its variance.
+
+        Returns
+        -------
+        Outlook
+            The derived SNR, the blocks, and about how much longer the test takes than on white noise.
+
+        Examples
+        --------
+        >>> outlook = BalancedSignal(signal=0.2, flip_prob=0.04).outlook(lambda omega: np.full(omega.size, 4.0))
+        >>> round(outlook.snr, 3), outlook.head
+        (0.01, 61)
+        """
+        choice = _Choice(0, False, math.nan)
+        head = 0
+        tried = set()
+        while choice.rung not in tried:
+            tried.add(choice.rung)
+            design = self._on_rung(choice.rung)
+            omega = mode_frequencies(design.spin.size, design.length)
+            powers = check.vector("density", density(omega))
+            if powers.size != omega.size or not np.all((powers > 0) & np.isfinite(powers)) or design.length > 1e15:
+                raise ValueError("density must be positive and finite, and must not rise without limit towards 0 Hz")
+            if not choice.betting:
+                head += design.length
+            noise = fit_noise(powers, 1000, design.length)
+            choice = self._choose(noise, choice.rung, choice.betting)
+        white = self.in_white_noise(choice.white_var)
+        # As the kernels do, raise the fit in each band that holds more than it.
+        fitted = noise.before_filter(omega) * noise.passed(omega)
+        starts = design.bands[:-1]
+        excess = np.maximum(np.add.reduceat(powers, starts) / np.add.reduceat(fitted, starts), 1)
+        hiding = np.maximum(fitted * np.repeat(excess, np.diff(design.bands)), kernels.LEAKAGE * choice.white_var)
+        mode_snrs = white.snr * choice.white_var * design.spin * noise.passed(omega) / hiding
+        pace = block_gains(mode_snrs, design.stake)[0] / design.length
+        white_pace = block_gains(white.snr * white.design.spin, white.design.stake)[0] / white.block
+        return Outlook(white.snr, white_pace / pace, design.length, head, noise.passed)
+
+    def drifts(self) -> tuple[float, float]:
+        """A stand-in that does not depend on the unit, as the SNR is not known beforehand: those at an SNR of 1."""
+        return self.in_white_noise(self.snr).drifts()
+
+    def fixed_size(self, pfa: float, pmiss: float) -> int:
+        """It has none until the noise is known. Ask `in_white_noise` or `white_equivalent` instead."""
+        raise ValueError("the fixed size depends on the noise: ask it of in_white_noise(noise_var)")
+
+    def own_fixed_size(self, pfa: float, pmiss: float) -> int:
+        return self.fixed_size(pfa, pmiss)
+
+
+def _copy_evidence(member: BalancedSignal, state: Array, noise_var: float, twin: Balanced, twin_state: Array) -> None:
+    """Give the `twin` the evidence and the estimate of `member`, as if it had measured `noise_var` in both channels."""
+    main = member._split(state).main
+    copy = twin._split(twin_state).main
+    copy[kernels.LLR] = main[kernels.LLR]
+    copy[kernels.RATIOS :] = main[kernels.RATIOS :]
+    copy[kernels.ENERGY : kernels.BLOCKS] = main[kernels.ENERGY : kernels.BLOCKS]
+    copy[kernels.MOMENTS : kernels.MOMENTS + 2] = noise_var * main[kernels.LENGTH]
+
+
+def white_equivalent(stream: Stream) -> Stream | None:
+    """A run of `BalancedSignal` as a run of `Balanced`, at the SNR per sample that it has derived.
+
+    That SNR is signal² over the variance of the white noise that would hide the spin equally well, before the filter.
+    Whatever needs an SNR, such as the fixed size or the time still to expect, can be asked of the result.
+
+    Parameters
+    ----------
+    stream
+        A run of a `BalancedSignal`, or of a `Bank` of them. A run of any other statistic is returned as it is.
+
+    Returns
+    -------
+    Stream or None
+        With the same length, evidence and thresholds. It is for reading, and not to be fed. None if the noise has not
+        been measured yet. A member of a bank that has not measured it takes the figure of the nearest that has.
+
+    Examples
+    --------
+    >>> from oscar_lib import SPRT
+    >>> stream = SPRT(BalancedSignal(signal=0.2, flip_prob=0.04)).start()
+    >>> print(white_equivalent(stream))
+    None
+    >>> _ = stream.update(*np.random.default_rng(1).normal(scale=2, size=(2, 20_000)))
+    >>> round(white_equivalent(stream).test.statistic.snr, 2)
+    0.01
+    """
+    statistic = stream.test.statistic
+    members = members_of(statistic, stream.memory, stream.llr)
+    signals = [member for member in members.statistics if isinstance(member, BalancedSignal)]
+    if len(signals) < len(members.statistics):
+        return stream
+    measured = {
+        member.flip_prob: float(state[kernels.WHITE_VAR])
+        for member, state in zip(signals, members.states, strict=True)
+        if state[kernels.WHITE_VAR]
+    }
+    if not measured:
+        return None
+    variances = [measured[min(measured, key=lambda p: abs(math.log(p / member.flip_prob)))] for member in signals]
+    twins = [member.in_white_noise(variance) for member, variance in zip(signals, variances, strict=True)]
+    equivalent: Statistic = Bank(twins, statistic.weights) if isinstance(statistic, Bank) else twins[0]
+
+    result = replace(stream.test, statistic=equivalent).start()
+    result.n = stream.n
+    result.llr = stream.llr
+    result.stopped = stream.stopped
+    copies = members_of(equivalent, result.memory)
+    copies.ratios[:] = members.ratios
+    for each in zip(signals, members.states, variances, twins, copies.states, strict=True):
+        _copy_evidence(*each)
+    return result
