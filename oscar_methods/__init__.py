@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .planning.weakest import weakest_signal as weakest_signal
     from .races import Entry as Entry
     from .races import race as race
+    from .spectrum import Spectrum as Spectrum
     from .stats.balanced import Balanced as Balanced
     from .stats.balanced_signal import BalancedSignal as BalancedSignal
     from .stats.bank import Bank as Bank
@@ -42,6 +43,7 @@ _HOMES = {
     "Plan": ".planning.plans",
     "Scan": ".imaging.scan",
     "SnrBounds": ".bounds",
+    "Spectrum": ".spectrum",
     "Telegraph": ".stats.telegraph",
     "calibrate": ".planning.calibration",
     "performance": ".planning.performance",

@@ -293,6 +293,11 @@ class Spectrum:
             raise ValueError(f"segment must be a multiple of 32, got {segment}")
         self._levels: list[_Level] = []
 
+    @property
+    def samples(self) -> int:
+        """How many samples the spectrum is made from. Only whole segments count."""
+        return int(self._levels[0].totals[_SEGMENTS]) * self.segment if self._levels else 0
+
     def update(self, i: Array, q: Array) -> None:
         """Take the next finite samples of both channels. For a single channel, let `q` be zeros."""
         depth = 0
