@@ -18,7 +18,7 @@ from scipy.io import netcdf_file, savemat, wavfile
 from writers import LVM_HEAD, OTHER, WRITERS, N, X, Y, csv_text, expected, lvm_segment, outcome, write
 
 from oscar_tool import detect, info
-from oscar_tool.readers.recording import open_recording
+from oscar_tool.readers.recording import Reading
 
 PAIR = {"x": X, "y": Y}
 COUNTS = {"x": np.round(X * 1000).astype("i2"), "y": np.round((Y - 3) * 500).astype("i2")}
@@ -26,7 +26,7 @@ UNPACKED = COUNTS["x"] * 0.001, COUNTS["y"] * 0.002 + 3
 
 
 def samples(path, *names):
-    with open_recording(path) as recording:
+    with Reading().open(path) as recording:
         wanted = [recording.find(name) for name in names] or recording.channels
         return np.hstack([np.array(block) for block in recording.read(wanted)])
 
@@ -308,7 +308,7 @@ def test_the_limit_on_columns_is_exact(end, tmp_path):
         (tmp_path / "a.csv").write_text("".join(",".join([str(x)] * width) + end + "\n" for x in X[:4]))
         return tmp_path / "a.csv"
 
-    with open_recording(table(4096)) as recording:
+    with Reading().open(table(4096)) as recording:
         assert len(recording.channels) == 4096
     with pytest.raises(ValueError, match="4,097 columns"):
         info(table(4097))

@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from oscar_tool import info
 from oscar_tool.readers import containers as module
-from oscar_tool.readers.recording import open_recording
+from oscar_tool.readers.recording import Reading
 from oscar_tool.readers.rows import RowParser
 
 N = 700
@@ -26,9 +26,9 @@ def rows(form="{t:.3f},{i:.6f},{q:.6f}", rate=1000):
 
 
 def read(path, **options):
-    with open_recording(path, **options) as recording:
+    with Reading(**options).open(path) as recording:
         wanted = recording.channels[:2]
-        return np.vstack([np.column_stack(block) for block in recording.read(wanted)]), recording.rate(wanted[0])
+        return np.vstack([np.column_stack(block) for block in recording.read(wanted)]), recording.timing(wanted[0]).rate
 
 
 def saved(tmp_path, content):
@@ -255,6 +255,6 @@ def test_real_recordings_give_their_known_answers(name, rate, count, channel, n,
     path = shared(f"recordings/{name}")
     summary = info(path)
     found = next(vars(c) for c in summary.channels if c.name == channel)
-    with open_recording(path) as recording:
+    with Reading().open(path) as recording:
         found["first"] = next(recording.read([recording.find(channel)]))[0][0]
     assert (summary.rate, len(summary.channels), found["n"], found[field]) == (rate, count, n, value)

@@ -9,7 +9,7 @@ from oscar_lib._checks import Array
 from oscar_lib._display import progress_bar
 
 from ..readers import units
-from ..readers.choice import Wish, choose
+from ..readers.choice import Choice, Wish, choose
 from ..readers.recording import Recording
 from ..readers.time_spans import Span
 from .checkpoint import Signal
@@ -47,7 +47,7 @@ class Source:
         if request.t_skip and recording.reading.allow_gaps:
             raise ValueError("--allow-gaps is for --stage baseband: elsewhere a gap puts the reference out of phase")
         self._recording, self._request, self.live = recording, request, recording.live
-        chosen = self._choose(before)
+        chosen, self._guess = self._choose(before)
         tested = 2 if request.pair or request.quadrature is not None else 1
         self._required, self._optional = chosen[:tested], [k for k in chosen[tested:] if self._can_check(chosen[0], k)]
         self.signal = self._describe()
@@ -67,7 +67,7 @@ class Source:
         self._first: list[float] = []
         self._constant, self._count = set(range(tested)), 0
 
-    def _choose(self, before: Signal | None) -> list[int]:
+    def _choose(self, before: Signal | None) -> Choice:
         request, recording = self._request, self._recording
         wish = Wish(request.stage, request.pair, request.channel, request.quadrature, before.channels if before else ())
         try:
@@ -126,7 +126,7 @@ class Source:
 
     @property
     def warnings(self) -> list[str]:
-        return self._recording.warnings
+        return [*filter(None, [self._guess]), *self._recording.warnings]
 
     def span_after(self, earlier: Sequence[Span | None], repeats_a_sample: bool) -> Span | None:
         """The time covered so far, which must follow on that of the run's earlier inputs."""

@@ -1,4 +1,4 @@
-"""One line of delimited text: its cells, and the numbers and date-times in them."""
+"""One line of delimited text: its cells, and the numbers, dates and times in them."""
 
 import csv
 import math
@@ -9,23 +9,26 @@ from functools import lru_cache
 
 from dateutil import parser
 
+DAY = 86400.0  # seconds
 # A spreadsheet's error value starts with # too, but is a bad cell and must not vanish as a comment.
 COMMENT = re.compile(r"\s*(#(?![¡¿]?[^\sa-z!?]+[!?]|N/[A-Z]\b|NV\b)|%|//)\s*")
 _MISSING = re.compile(r"n/?a|null|none|ovld|ovf|overload|over ?range|#[¡¿]?[\w/]+[!?]?|-?1\.#\w+", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d*)?")
-_SWAP = str.maketrans(",.−", ".,-")
+_WITH_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d*)?")
+_TO_DECIMAL_POINT = str.maketrans(",.−", ".,-")
 DATE = re.compile(
-    r"\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}|\d{1,2} [a-z]{3,9} \d{4}|[a-z]{3,9} \d{1,2},? \d{4}", re.I
+    r"\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}|\d{1,2} [a-z]{3,9} \d{4}|[a-z]{3,9} \d{1,2},? \d{4}", re.IGNORECASE
 )
+#: A time of day, with or without a date; or a duration, which Python and pandas write as "2 days 00:00:01".
 STAMP = re.compile(
-    rf"(?:(?P<date>{DATE.pattern})(?:,? +|[T_]))?(?P<a>\d+):(?P<b>\d\d)(?::(?P<c>\d\d))?(?P<fraction>[.,]\d+)?"
-    r" ?(?P<half>[AP]M)? ?(?:Z|UTC|(?P<sign>[+-])(?P<zone_h>\d\d):?(?P<zone_m>\d\d)?)?",
+    rf"(?:(?P<date>{DATE.pattern})(?:,? +|[T_])|(?P<days>-?\d{{1,6}}) days?,? \+?)?"
+    r"(?P<first>\d{1,12}):(?P<second>\d\d)(?::(?P<third>\d\d))?(?P<fraction>[.,]\d+)? ?(?P<half>[AP]M)? ?"
+    r"(?:Z|UTC)?(?:(?P<zone_sign>[+-])(?P<zone_hours>\d\d|(?<=C.)\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
 
 
 def decode(line: bytes) -> str:
-    """UTF-8, or else the Western Windows code page. Only names are affected: digits are the same in all."""
+    """`line` as UTF-8, or else in the Western Windows code page. Only names can be garbled: digits are the same."""
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -33,7 +36,7 @@ def decode(line: bytes) -> str:
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells of a line. A space as delimiter stands for any run of blanks."""
+    """The cells of `line`, without quotes or blanks around them. A blank as `delimiter` stands for any run of them."""
     if delimiter == " ":
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
     if '"' in line:
@@ -43,73 +46,90 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def cell_at(row: list[str], k: int) -> str:
+    """Cell `k` of `row`; empty if the row is shorter."""
     return row[k] if k < len(row) else ""
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """The value of a cell, NaN for a mark of missing data, or None if it is empty or text."""
-    text = cell.translate(_SWAP) if decimal == "," else cell.replace("−", "-")
+    """The value of `cell` under this `decimal` mark: NaN for a mark of missing data, and None for text or nothing."""
+    text = cell.translate(_TO_DECIMAL_POINT) if decimal == "," else cell.replace("−", "-")
     if "_" in text or cell.endswith(","):
         return None
     try:
         return float(text)
     except ValueError:
-        if _GROUPED.fullmatch(text):
+        if _WITH_THOUSANDS.fullmatch(text):
             return float(re.sub(r"[^\d.+-]", "", text))
         return math.nan if _MISSING.fullmatch(cell) else None
 
 
 @lru_cache(maxsize=64)
-def _days(text: str) -> tuple[int, ...]:
-    """Days since 1970, with the month read first and with the day; the same twice if only one way works."""
+def _midnights(text: str) -> tuple[float, ...]:
+    """Seconds from 1970 to a date, read month first and day first; the same twice if only one way works."""
     readings = []
-    for dayfirst in (False,) if re.match(r"\d{4}", text) else (False, True):
+    year_first = re.match(r"\d{4}", text)
+    for dayfirst in (False,) if year_first else (False, True):
         with suppress(ValueError, OverflowError):
-            readings.append((parser.parse(text, dayfirst=dayfirst).date() - date(1970, 1, 1)).days)
+            readings.append(DAY * (parser.parse(text, dayfirst=dayfirst).date() - date(1970, 1, 1)).days)
     return (readings[0], readings[-1]) if readings else ()
 
 
-def _time_of_day(match: re.Match[str]) -> float:
+def _time_of_day(stamp: re.Match[str]) -> float:
     """Seconds from midnight, in UTC if the stamp names its zone."""
-    a, b, fraction = int(match["a"]), int(match["b"]), float((match["fraction"] or "0").replace(",", "."))
-    a = a % 12 + 12 * (match["half"][0] in "pP") if match["half"] else a
-    value = (3600 * a + 60 * b + int(match["c"] or 0) if match["c"] or match["date"] else 60 * a + b) + fraction
-    if match["sign"]:
-        value -= int(match["sign"] + "60") * (60 * int(match["zone_h"]) + int(match["zone_m"] or 0))
-    return value
+    first, second = int(stamp["first"]), int(stamp["second"])
+    if stamp["half"]:
+        first = first % 12 + (12 if stamp["half"].upper() == "PM" else 0)
+    if stamp["third"] or stamp["date"]:
+        whole = 3600 * first + 60 * second + int(stamp["third"] or 0)
+    else:  # a stopwatch's minutes and seconds
+        whole = 60 * first + second
+    seconds = whole + float((stamp["fraction"] or "0").replace(",", "."))
+    if stamp["zone_sign"]:
+        ahead = 3600 * int(stamp["zone_hours"]) + 60 * int(stamp["zone_minutes"] or 0)
+        seconds -= ahead if stamp["zone_sign"] == "+" else -ahead
+    return seconds
 
 
 def moment(text: str) -> tuple[tuple[float, ...], float] | None:
-    """A date with its time, as the `Column.origins` of its midnight and the seconds since."""
-    match = STAMP.fullmatch(text.strip())
-    if not match or not match["date"] or not match["c"] or not (days := _days(match["date"])):
+    """The date and time in `text`, as the `Column.origins` of its midnight and the seconds since; or None."""
+    stamp = STAMP.fullmatch(text.strip())
+    if not stamp or not stamp["date"] or not stamp["third"] or not (midnights := _midnights(stamp["date"])):
         return None
-    return tuple(86400.0 * day for day in days), _time_of_day(match)
+    return midnights, _time_of_day(stamp)
 
 
 class Stamps:
-    """Turns successive date-times into seconds from the first one's midnight.
+    """Turns successive time stamps into seconds from the first one's midnight.
 
     Only differences matter, so 01/02 need not be settled: dates are read in whichever order of
     day and month puts them closest to the first.
+
+    Attributes
+    ----------
+    origins, cycle
+        Those of a `Column`. They are known once a stamp has been read.
     """
 
     def __init__(self, origins: tuple[float, ...] = ()) -> None:
-        self.origins = origins  #: this and `cycle` are a column's
+        self.origins = origins
         self.cycle = 0.0
-        self._last, self._wraps = -math.inf, 0.0
+        self._last = -math.inf
+        self._past_cycles = 0.0  # seconds
 
     def seconds(self, cell: str) -> float:
-        match = STAMP.fullmatch(cell)
-        if not match:
+        """The time of the next stamp, `cell`; NaN if it is none."""
+        if not (stamp := STAMP.fullmatch(cell)):
             return math.nan
-        value = _time_of_day(match)
-        if match["date"]:
-            midnights = tuple(86400.0 * day for day in _days(match["date"]))
+        time_of_day = _time_of_day(stamp)
+        if stamp["days"]:
+            return DAY * int(stamp["days"]) + time_of_day
+        if stamp["date"]:
+            midnights = _midnights(stamp["date"])
             self.origins = self.origins or midnights
             elapsed = (now - then for now, then in zip(midnights, self.origins, strict=False))
-            return value + min(elapsed, key=abs, default=math.nan)
-        self.cycle = 86400.0 if match["c"] else 3600.0
-        self._wraps += self.cycle if value < self._last - self.cycle / 2 else 0
-        self._last = value
-        return value + self._wraps
+            return time_of_day + min(elapsed, key=abs, default=math.nan)
+        self.cycle = DAY if stamp["third"] else 3600.0
+        if time_of_day < self._last - self.cycle / 2:
+            self._past_cycles += self.cycle
+        self._last = time_of_day
+        return time_of_day + self._past_cycles

@@ -1,26 +1,34 @@
-"""The one place that chooses channels. Where two choices are plausible, it asks."""
+"""The one place that chooses channels. It asks where two choices are equally plausible, and warns of a guess."""
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NoReturn
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from . import axes, labels
+from .labels import IN_PHASE, QUADRATURE, Part
 from .recording import Recording
 from .table import Column, Stake, parent
 from .table_shapes import refuse_long_form, refuse_rows
 
-SIGNAL, POLAR, HOUSEKEEPING = range(3)
-_MONITORS = {
-    "aux", "auxin", "auxiliary", "monitor", "monitors", "mon", "temp", "temperature", "kelvin", "pressure",
-    "humidity", "cryostat", "housekeeping", "dio", "marker", "status", "flag", "flags", "overload",
-}  # fmt: skip
 _ANGLES = {"theta", "θ", "phi", "φ", "phase", "angle"}
 _MAGNITUDES = {"r", "mag", "magnitude", "abs", "amp", "ampl", "amplitude"}
-_PLACES = {"pos", "position", "stage", "piezo", "scan", "scanner", "pixel"}
+_POSITIONS = {"pos", "position", "stage", "piezo", "scan", "scanner", "pixel"}
 _FREQUENCIES = {"f", "df", "δf", "freq", "frequency"}
 _REFERENCES = {"noise", "ref", "reference", "control", "background"}
+_CHANNEL_FOLDERS = {"ch", "chan", "channel", "channels", "ai", "c"}
+_LENGTHS = {"m", "mm", "um", "µm", "μm", "nm", "pm", "Å", "px"}
+
+
+class _Tier(IntEnum):
+    """A channel is taken only if there is none of a better tier."""
+
+    SIGNAL = 0
+    POLAR = 1  # a magnitude or an angle
+    HOUSEKEEPING = 2
 
 
 @dataclass(frozen=True)
@@ -29,105 +37,178 @@ class Wish:
 
     stage: str = "baseband"
     pair: bool = True  #: whether there must be a quadrature channel
-    channel: str | int | None = None
+    channel: str | int | None = None  #: this and `quadrature` are the user's options
     quadrature: str | int | None = None
     earlier: Sequence[str] = ()  #: the channels of a run so far, which settle a doubt
 
 
-def choose(recording: Recording, wish: Wish) -> list[int]:
-    """The in-phase channel and, at baseband, its quadrature channel if that is needed or plain to see."""
+class Choice(NamedTuple):
+    """The result of `choose`."""
+
+    #: The in-phase channel and, at baseband, its quadrature channel if that is needed or plain to see.
+    channels: list[int]
+    guess: str  #: a warning, if other channels could have been meant
+
+
+def choose(recording: Recording, wish: Wish) -> Choice:
+    """Choose the channels to test, and tell the recording which of its omissions that makes harmless.
+
+    Parameters
+    ----------
+    recording : Recording
+    wish : Wish
+
+    Returns
+    -------
+    Choice
+
+    Raises
+    ------
+    ValueError
+        With the candidates, if the user has to choose.
+    """
     chooser = _Chooser(recording, wish)
     first = None if wish.channel is None else recording.find(wish.channel)
     second = None if wish.quadrature is None else recording.find(wish.quadrature)
     if first is None:
         refuse_rows(recording)
-    if second is None:
-        chosen = chooser.default() if first is None else chooser.with_quadrature(first)
-    else:
+    if second is not None:
         chosen = [chooser.in_phase_for(second) if first is None else first, second]
+    elif first is not None:
+        chosen = chooser.with_quadrature(first)
+    else:
+        chosen = chooser.default()
     if len(set(chosen)) < len(chosen):
         raise ValueError("--channel and --quadrature name the same channel")
     refuse_long_form(recording, chosen[0])
-    recording.harmless = set() if wish.pair or second is not None else {Stake.UNITS}
-    if first is not None and (second is not None or not wish.pair or chosen in chooser._pairs):
-        recording.harmless |= {Stake.CHANNELS, Stake.NAMES}
-    if chosen in chooser._pairs:
+
+    compares_two = wish.pair or second is not None
+    is_pair = chosen in chooser.pairs
+    is_settled = first is not None or (second is not None and is_pair)
+    recording.harmless = set()
+    if not compares_two:
+        recording.harmless.add(Stake.UNITS)
+    if is_settled or is_pair or len(recording.channels) == 1:
         recording.harmless.add(Stake.NAMES)
-    return chosen
+    if is_settled and (is_pair or second is not None or not compares_two):
+        recording.harmless.add(Stake.CHANNELS)
+    return Choice(chosen, "" if is_settled else chooser.guess(chosen))
+
+
+@dataclass(frozen=True)
+class _Channel:
+    """What the choice goes by."""
+
+    column: Column
+    group: str
+    words: frozenset[str]
+    part: Part | None
+
+    @property
+    def side(self) -> int | None:
+        return self.part.side if self.part else None
+
+
+def _describe(recording: Recording) -> dict[int, _Channel]:
+    columns = {k: recording.table.columns[k] for k in recording.channels}
+    group_sizes = Counter(column.group for column in columns.values())
+    channels = {}
+    for k, column in columns.items():
+        group, label = column.group, column.leaf
+        if group_sizes[group] == 1 and _is_in_own_folder(column):
+            label = label if labels.part(label) else _last(group)
+            group = parent(group)
+        label = label if column.named else ""
+        channels[k] = _Channel(column, group, frozenset(labels.words(label)), labels.part(label))
+
+    # Beside z_r, z_i is an imaginary part and not an in-phase one; unless there is a z_q too.
+    by_words = {(channel.group, channel.words): k for k, channel in channels.items()}
+    for k, channel in list(channels.items()):
+        rest = channel.words - {"i"}
+        real = by_words.get((channel.group, rest | {"r"}))
+        if rest and "i" in channel.words and real is not None and (channel.group, rest | {"q"}) not in by_words:
+            channels[real] = replace(channels[real], part=Part(IN_PHASE, ("re", *sorted(rest))))
+            channels[k] = replace(channel, part=Part(QUADRATURE, ("re", *sorted(rest))))
+    if not any(channel.side == IN_PHASE for channel in channels.values()):  # without an x, y and y1 are any ordinate
+        for k, channel in channels.items():
+            if set(filter(str.isalpha, channel.words)) == {"y"}:
+                channels[k] = replace(channel, part=None)
+    return channels
 
 
 class _Chooser:
     def __init__(self, recording: Recording, wish: Wish) -> None:
-        self._recording, self._wish = recording, wish
-        self._columns = columns = {k: recording.table.columns[k] for k in recording.channels}
-        sizes = dict.fromkeys((column.group for column in columns.values()), 0)
-        for column in columns.values():
-            sizes[column.group] += 1
-        wrapped = {k for k, column in columns.items() if sizes[column.group] == 1 and _is_wrapped(column)}
-        self._group = {k: parent(c.group) if k in wrapped else c.group for k, c in columns.items()}
-        own = {k: c.leaf if k not in wrapped or labels.part(c.leaf) else _last(c.group) for k, c in columns.items()}
-        self._words = {k: set(labels.words(own[k])) if c.named else set() for k, c in columns.items()}
-        self._part = {k: labels.part(own[k]) if c.named else None for k, c in columns.items()}
-        if not any(part and part[0] == 0 for part in self._part.values()):  # without an x, y and y1 are any ordinate
-            self._part |= {k: None for k in columns if {word for word in self._words[k] if word.isalpha()} == {"y"}}
-        self._pairs = self._named_pairs()
-        self._longest = max(column.length or 0 for column in columns.values())
-        self._has_angle = any(words & _ANGLES for words in self._words.values())
-        self._places = {k for pair in self._pairs for k in pair if self._words[k] & _PLACES}
-        self._tier = {k: self._rank(k) for k in columns}
+        self._recording = recording
+        self._wish = wish
+        self._channels = channels = _describe(recording)
+        self.pairs = self._named_pairs()
+        self._longest = max(channel.column.length or 0 for channel in channels.values())
+        self._has_angle = any(channel.words & _ANGLES for channel in channels.values())
+        self._has_part = any(channel.part for channel in channels.values())
+        self._positions = {k for pair in self.pairs for k in pair if channels[k].words & _POSITIONS}
+        self._tier = {k: self._tier_of(k) for k in channels}
+
+    def _varies(self, k: int) -> bool:
+        return not axes.is_constant(self._channels[k].column)
 
     def _named_pairs(self) -> list[list[int]]:
         """X and Y, i and q, or real and imaginary, with the rest of their names and their group in common."""
-        sides: dict[tuple[str, tuple[str, ...]], tuple[list[int], list[int]]] = {}
-        for k, part in self._part.items():
-            if part:
-                sides.setdefault((self._group[k], part[1]), ([], []))[part[0]].append(k)
-        pairs = [list(pair) for xs, ys in sides.values() for pair in zip(xs, ys, strict=False)]
-        return [pair for pair in pairs if not all(_is_constant(self._columns[k]) for k in pair)]
+        signals: dict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+        for k, channel in self._channels.items():
+            if channel.part:
+                signals[channel.group, channel.part.signal][channel.part.side].append(k)
+        pairs = [list(pair) for sides in signals.values() for pair in zip(*sides, strict=False)]
+        return [pair for pair in pairs if any(map(self._varies, pair))]
 
-    def _rank(self, k: int) -> int:
-        column, words = self._columns[k], self._words[k]
-        short = column.length is not None and column.length < min(100, self._longest / 4)
-        named = (words | set(labels.words(column.group))) & _MONITORS or words in ({"trigger"}, {"trig"}, {"sync"})
-        thermal = column.unit in ("K", "mK", "°C") or column.leaf == "T"
-        if short or named or k in self._places or thermal or _is_digital(column):
-            return HOUSEKEEPING
-        polar = (
-            words & _ANGLES or (words & _MAGNITUDES and self._has_angle) or ("r" in words and any(self._part.values()))
-        )
-        return POLAR if polar and not self._part[k] else SIGNAL
+    def _tier_of(self, k: int) -> _Tier:
+        column, words = self._channels[k].column, self._channels[k].words
+        is_short = column.length is not None and column.length < min(100, self._longest / 4)
+        is_monitor = (words | set(labels.words(column.group))) & labels.MONITORS
+        is_trigger = words in ({"trigger"}, {"trig"}, {"sync"})
+        is_thermal = column.unit in ("K", "mK", "°C") or column.leaf == "T"
+        if is_short or is_monitor or is_trigger or is_thermal or k in self._positions or _is_digital(column):
+            return _Tier.HOUSEKEEPING
+        is_magnitude = (words & _MAGNITUDES and self._has_angle) or ("r" in words and self._has_part)
+        is_polar = (words & _ANGLES or is_magnitude) and not self._channels[k].part
+        return _Tier.POLAR if is_polar else _Tier.SIGNAL
 
-    def _names(self, channels: Sequence[int]) -> str:
-        return " and ".join(repr(self._columns[k].name) for k in channels)
+    def _names(self, channels: Sequence[int], between: str = " and ") -> str:
+        return between.join(repr(self._recording.name(k)) for k in channels)
+
+    @property
+    def _options(self) -> str:
+        return "--channel and --quadrature" if self._wish.pair else "--channel"
 
     def _ask(self, problem: str, candidates: Sequence[Sequence[int]]) -> NoReturn:
-        listed = "; ".join(self._names(candidate) for candidate in candidates[:8]) + "; ..." * (len(candidates) > 8)
-        options = "--channel and --quadrature" if self._wish.pair else "--channel"
-        raise ValueError(f"{problem}: {listed}. Choose with {options}")
+        listed = [self._names(candidate) for candidate in candidates[:8]] + (["..."] if len(candidates) > 8 else [])
+        raise ValueError(f"{problem}: {'; '.join(listed)}. Choose with {self._options}")
 
     def _one_of(self, candidates: list[list[int]]) -> list[int]:
+        """The only candidate, or the one that the run has used so far."""
         earlier = list(self._wish.earlier)
-        known = [c for c in candidates if earlier and [self._columns[k].name for k in c[: len(earlier)]] == earlier]
+        known = [c for c in candidates if earlier and [self._recording.name(k) for k in c[: len(earlier)]] == earlier]
         if len(known or candidates) > 1:
-            shown = [candidate[: 1 + self._wish.pair] for candidate in candidates]
-            self._ask(f"{len(candidates)} {'pairs of ' * self._wish.pair}channels are equally plausible", shown)
+            what = "pairs of channels" if self._wish.pair else "channels"
+            shown = candidates if self._wish.pair else [candidate[:1] for candidate in candidates]
+            self._ask(f"{len(candidates)} {what} are equally plausible", shown)
         return (known or candidates)[0]
 
     def default(self) -> list[int]:
+        """The choice when the user has named no channel."""
         best = min(self._tier.values())
-        channels = [k for k in self._columns if self._tier[k] == best]
-        pairs = [pair for pair in self._pairs if self._tier[pair[0]] == self._tier[pair[1]] == best]
+        channels = [k for k in self._channels if self._tier[k] == best]
+        pairs = [pair for pair in self.pairs if self._tier[pair[0]] == self._tier[pair[1]] == best]
         if pairs and self._wish.stage == "baseband":
             return self._one_of(pairs)
         for name in self._recording.table.unread:
-            if (part := labels.part(_last(name))) and len(part[1]) == 1:
+            if (part := labels.part(_last(name))) and len(part.signal) == 1:
                 reason = self._recording.table.left_out[name]
-                self._ask(f"{name} {reason}, and was left out; the other channels are", [[k] for k in self._columns])
+                self._ask(f"{name} {reason}, and was left out; the other channels are", [[k] for k in self._channels])
         if self._wish.stage == "frequency":
             channels = self._frequencies(channels)
-        groups: dict[str, list[int]] = {}
+        groups = defaultdict(list)
         for k in channels:
-            groups.setdefault(self._group[k], []).append(k)
+            groups[self._channels[k].group].append(k)
         if self._wish.stage != "baseband":
             return self._one_of([group[:1] for group in groups.values()])
         offers = [self._first_two(group) for group in groups.values()]
@@ -135,66 +216,96 @@ class _Chooser:
             self._refuse_lack(channels[0])
         return self._one_of(offers)
 
+    def guess(self, chosen: list[int]) -> str:
+        """A warning if the names did not settle the choice, and other channels could have been meant."""
+        first = self._channels[chosen[0]]
+        own_pair = next((pair for pair in self.pairs if pair[0] == chosen[0]), [])
+        worst = max(self._tier[chosen[0]], _Tier.SIGNAL if first.part else _Tier.POLAR)
+        rivals = [
+            k for k in self._channels if k not in chosen + own_pair and self._tier[k] <= worst and self._varies(k)
+        ]
+        how = "by position"
+        if chosen == own_pair:
+            third = [k for k in rivals if self._channels[k].words == first.words - {"x"} | {"z"}]
+            may_be_coordinates = third or first.column.unit in _LENGTHS
+            rivals = [k for k in rivals if k not in third and may_be_coordinates]
+            how = "by name, but may be coordinates"
+        elif self._wish.stage == "frequency" and first.words & _FREQUENCIES:
+            rivals = [k for k in rivals if self._channels[k].words & _FREQUENCIES]
+        if not rivals:
+            return ""
+        taken = f"{self._names(chosen)} {'were' if len(chosen) > 1 else 'was'} taken {how}"
+        others = self._names(rivals[:8], ", ") + (", ..." if len(rivals) > 8 else "")
+        return f"{taken}; the file also has {others}: choose with {self._options}"
+
     def _first_two(self, group: list[int]) -> list[int]:
         """In the file's order, unless their names say otherwise. Two of a kind are no pair."""
-        sides = [[k for k in group if (part := self._part[k]) and part[0] == side] for side in (0, 1)]
-        if len(sides[0]) == len(sides[1]) == 1 and not all(_is_constant(self._columns[side[0]]) for side in sides):
-            return [sides[0][0], sides[1][0]]
-        two = sorted(group[:2], key=lambda k: k in sides[1] or bool(self._words[k] & _REFERENCES))
-        if len(two) == 2 and any(set(two) <= set(side) for side in sides):
+        in_phase = [k for k in group if self._channels[k].side == IN_PHASE]
+        quadrature = [k for k in group if self._channels[k].side == QUADRATURE]
+        if len(in_phase) == len(quadrature) == 1 and any(map(self._varies, in_phase + quadrature)):
+            return in_phase + quadrature
+        two = sorted(group[:2], key=lambda k: k in quadrature or bool(self._channels[k].words & _REFERENCES))
+        if len(two) == 2 and (set(two) <= set(in_phase) or set(two) <= set(quadrature)):
             self._ask("these are the same part of different signals", [[k] for k in two])
-        if self._tier[two[0]] == POLAR and sorted(bool(self._words[k] & _ANGLES) for k in two) == [False, True]:
+        angles = [k for k in two if self._channels[k].words & _ANGLES]
+        if self._tier[two[0]] == _Tier.POLAR and len(two) == 2 and len(angles) == 1:
             self._ask("a magnitude and an angle are no in-phase and quadrature channel", [two])
         return two
 
     def _frequencies(self, channels: list[int]) -> list[int]:
         """The channels named as a frequency, if there are any and nothing else may be meant."""
-        named = [k for k in channels if self._words[k] & _FREQUENCIES and not _is_constant(self._columns[k])]
-        first = channels[0]
-        if named and first not in named and not (self._part[first] or self._words[first] & _MAGNITUDES):
-            return self._one_of([[first], *([k] for k in named)])
+        named = [k for k in channels if self._channels[k].words & _FREQUENCIES and self._varies(k)]
+        first = self._channels[channels[0]]
+        if named and channels[0] not in named and not (first.part or first.words & _MAGNITUDES):
+            return self._one_of([[k] for k in (channels[0], *named)])
         return named or channels
 
     def _refuse_lack(self, first: int) -> NoReturn:
         refuse_long_form(self._recording, first)
-        others = [[k] for k in self._columns if k != first]
-        if not others:
-            raise ValueError(
-                "this test needs a quadrature channel: with one channel, give --noise-var (and not --test fisher)"
-            )
-        self._ask(f"this test needs a quadrature channel for {self._names([first])}, and it is unclear which", others)
+        if others := [[k] for k in self._channels if k != first]:
+            problem = f"this test needs a quadrature channel for {self._names([first])}, and it is unclear which"
+            self._ask(problem, others)
+        table = self._recording.table
+        left_out = "".join(f"; {name} {table.left_out[name]}, and was left out" for name in table.unread[:3])
+        raise ValueError(
+            "this test needs a quadrature channel: with one channel, give --noise-var (and not --test fisher)"
+            + left_out
+        )
 
-    def _partner(self, k: int) -> int | None:
+    def _quadrature_for(self, k: int) -> int | None:
         """The other channel of a named pair; or else the only other signal in its group."""
-        if pair := next((pair for pair in self._pairs if k in pair), None):
-            return pair[1] if pair[0] == k and self._tier[pair[1]] <= self._tier[k] else self._only_other(k)
-        return self._only_other(k)
-
-    def _only_other(self, k: int) -> int | None:
-        others = [j for j in self._columns if j != k and self._group[j] == self._group[k]]
-        others = [j for j in others if self._tier[j] in (SIGNAL, self._tier[k])]
-        others = [j for j in others if not self._tier[j] == self._tier[k] == POLAR]
-        if len(others) != 1:
+        for in_phase, quadrature in self.pairs:
+            if in_phase == k and self._tier[quadrature] <= self._tier[k]:
+                return quadrature
+        own = self._channels[k]
+        # A magnitude and an angle are no pair, so these can be paired only with a signal.
+        tiers = {_Tier.SIGNAL, self._tier[k]} - {_Tier.POLAR}
+        others = [j for j, other in self._channels.items() if j != k and other.group == own.group]
+        others = [j for j in others if self._tier[j] in tiers]
+        if len(others) != 1 or (own.part and own.side == self._channels[others[0]].side):
             return None
-        mine, theirs = self._part[k], self._part[others[0]]
-        return None if mine and theirs and mine[0] == theirs[0] else others[0]
+        return others[0]
 
     def with_quadrature(self, first: int) -> list[int]:
+        """The choice when the user has named only the in-phase channel."""
         if self._wish.stage != "baseband":
             return [first]
-        second = self._partner(first)
-        if self._wish.pair:
-            return [first, self._refuse_lack(first) if second is None else second]
-        # As a mere check of the noise level, take only what surely holds no spin.
-        if [first, second] in self._pairs and second is not None:
+        second = self._quadrature_for(first)
+        if second is not None and (self._wish.pair or [first, second] in self.pairs):
             return [first, second]
-        following = [k for k in self._columns if self._group[k] == self._group[first] and self._tier[k] == SIGNAL][:2]
-        plain = following[:1] == [first] and not any(self._part[k] for k in following)
-        return following if plain else [first]
+        if self._wish.pair:
+            self._refuse_lack(first)
+        # As a mere check of the noise level, take only what surely holds no spin.
+        beside = (k for k, other in self._channels.items() if other.group == self._channels[first].group)
+        first_two = [k for k in beside if self._tier[k] == _Tier.SIGNAL][:2]
+        is_plain = first_two[:1] == [first] and not any(self._channels[k].part for k in first_two)
+        return first_two if is_plain else [first]
 
     def in_phase_for(self, second: int) -> int:
-        if pair := next((pair for pair in self._pairs if pair[1] == second), None):
-            return pair[0]
+        """The choice when the user has named only the quadrature channel."""
+        for in_phase, quadrature in self.pairs:
+            if quadrature == second:
+                return in_phase
         return _Chooser(self._recording, Wish(pair=False, earlier=self._wish.earlier[:1])).default()[0]
 
 
@@ -202,16 +313,13 @@ def _last(path: str) -> str:
     return path.rpartition("/")[2]
 
 
-def _is_wrapped(column: Column) -> bool:
+def _is_in_own_folder(column: Column) -> bool:
     """Whether its group is only a folder for it, as in ``Channel 1/Channel 1Data`` or ``x/values``."""
-    folder = _last(column.group)
+    if not (folder := _last(column.group)):
+        return False
     words = labels.words(_last(parent(column.group)) if folder.isdecimal() else folder)
-    as_channel = words[:1] in (["ch"], ["chan"], ["channel"], ["channels"], ["ai"], ["c"]) or labels.part(folder)
-    return bool(folder) and bool(as_channel or (column.named and column.leaf.startswith(folder) and len(folder) > 1))
-
-
-def _is_constant(column: Column) -> bool:
-    return column.head.size > 1 and bool(np.all(column.head == column.head[0]))
+    repeats_the_folder = column.named and column.leaf.startswith(folder) and len(folder) > 1
+    return bool(set(words[:1]) & _CHANNEL_FOLDERS or labels.part(folder) or repeats_the_folder)
 
 
 def _is_digital(column: Column) -> bool:
@@ -219,6 +327,6 @@ def _is_digital(column: Column) -> bool:
     head = column.head
     if axes.is_counter(column):
         return True
-    if head.size < 30 or _is_constant(column) or not axes.is_whole(head):
+    if head.size < 30 or axes.is_constant(column) or not axes.is_whole(head):
         return False
     return bool(np.all(np.diff(head) >= 0) or (head.min() == 0 and head.max() == 1))

@@ -12,7 +12,7 @@ from oscar_lib._checks import Array
 from . import declared_rates, units
 from .table import Column, Segment
 from .time_spans import Extent, Joint, Span
-from .time_step import grain
+from .time_step import resolution
 from .timing import Timing, interval
 
 _LAG = 16  # rows within which a late reading is made up
@@ -147,14 +147,14 @@ class Clock:
         if not self._step or t.size < 2 or self.in_doubt or {"gap", "late", "drift"} & set(self.warnings):
             return
         if t.size == self.count:
-            self._first_grain = float(grain(t[:8], self._step)[0])
+            self._first_grain = float(resolution(t[:8], self._step)[0])
         picked = np.r_[0 : t.size : _LAG, t.size - 1]
         rows = picked + self.count - t.size
         slip = np.abs((t[picked] - self._first) / self._step - rows)  # in steps
         allowed = self._allowed * self._rate if self._strict and self._rate else np.maximum(4, 1e-3 * rows)
         if not np.any(slip > allowed):
             return
-        rounding = (self._first_grain + grain(t, self._step).max()) / 2 / self._step
+        rounding = (self._first_grain + resolution(t, self._step).max()) / 2 / self._step
         if np.any(off := slip > allowed + rounding):
             worst = int(np.argmax(slip * off))
             text = (
@@ -269,7 +269,7 @@ def _origins(axis: Column, unit: float) -> list[float]:
 
 def _odd_steps(t: Array, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The steps that rounding does not explain; and those at which a row lost under coarse rounding shows."""
-    error, rounding = np.abs(np.diff(t) - step), grain(t, step)
+    error, rounding = np.abs(np.diff(t) - step), resolution(t, step)
     around = np.pad(rounding, 1, mode="edge")  # where the rounding changes, a step has the coarser one at one end
     rounding = np.maximum(rounding, np.maximum(around[:-2], around[2:]) / 2)
     odd, hidden = (np.diff(t) < 0) | (error > np.maximum(0.5 * step, rounding)), np.zeros(error.size, bool)

@@ -1,42 +1,50 @@
 """The one place that gives columns their units, from whatever a file of any format says about them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
 from . import labels, units
-from .table import Column, ColumnTable, Settings, Stake, ancestry, parent
+from .table import TAG_ROWS, Column, ColumnTable, Settings, Stake, ancestry, parent
 
-#: Keys that give the unit of what they stand beside. To an oscilloscope, y is any signal and x is the time.
-_UNIT_KEYS = ("", "y", "vertical", "string", "nidescription")
-_TIME_UNIT_KEYS = ("time", "t", "x", "horizontal")
-_UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
-_ENTRY = re.compile(r"(?P<name>[^\s,;:={'\"][^,;:={'\"]{0,40})['\"]?\s*[:=]\s*['\"]?(?P<unit>[^\s,;:='\"}]+)")
-#: A unit within a text, but not that of a quantity such as "10 mV".
-_MENTION = re.compile(rf"(?<![^\W_])(?<!\d )(?<!\d\.)(?:{units.UNMISTAKABLE})(?![^\W_])")
+#: What is left of keys that give the unit of every signal, without the word "unit": of "units", "YUnits" (to an
+#: oscilloscope any signal is y), "Vertical Units", and TDMS's "unit_string" and "NI_UnitDescription".
+_ANY_SIGNAL = ("", "y", "vertical", "string", "nidescription")
+_ANY_TIME = ("time", "t", "x", "horizontal", "")
+
 _LONGEST = 2000  # characters of a setting that are looked at
+_UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
+_ENTRY = re.compile(r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]+)")  # "X: mV", within a list
+#: A unit within a text, but not that of a quantity such as "10 mV" or "Range (mV): 10".
+_MENTION = re.compile(
+    rf"(?<![^\W_])(?<!\d[ ,;\t.])(?<!\d[,;] )(?:{units.UNMISTAKABLE})(?![^\W_])(?![\])]?[:=,;\s\"]+[+-]?\d)"
+)
+
+#: For each group, the units that its settings state, by the plain name of what they are the unit of.
+_Statements = defaultdict[str, defaultdict[str, set[str]]]
 
 
 def attach_units(table: ColumnTable) -> None:
     """Fill in the `unit` of each column of `table`, and record the units that could not be attached.
 
-    The first of these counts: the unit that the format has set; the column's own attribute; its label; a column
-    of units beside it; the nearest setting that names it, such as ``x_unit``; the nearest setting for all columns.
+    The first of these counts: the unit that the format has set; the column's own attribute; its label; the nearest
+    setting or column of units that names it, such as ``x_unit``; the nearest one for all columns.
     """
-    stated: dict[str, dict[str, str]] = {}  # for each group, the units by what they are the unit of
-    for group, settings in table.settings.items():
+    stated: _Statements = defaultdict(lambda: defaultdict(set))
+    for group, settings in [*table.settings.items(), *_columns_of_units(table)]:
         if about_units(group):  # a struct or dictionary of units speaks of the columns beside it
             group, settings = parent(group), [(f"{key} unit", value) for key, value in settings]
-        stated.setdefault(group, {}).update(_statements(settings))
-    beside = _columns_of_units(table)
+        for subject, unit in _statements(settings):
+            stated[group][subject].add(unit)
     for column in table.columns:
         own = dict(_statements(column.settings))
         column.unit = (
             units.tidy(column.unit)
-            or next((own[key] for key in _UNIT_KEYS if key in own), "")
+            or next((own[subject] for subject in _ANY_SIGNAL if subject in own), "")
             or (labels.parse(column.title).unit if column.named else "")
-            or beside.get(column.name, "")
             or _from_groups(column, stated)
         )
     _pass_over_the_rest(table)
@@ -44,66 +52,124 @@ def attach_units(table: ColumnTable) -> None:
 
 def about_units(key: str) -> bool:
     """Whether the last part of `key` has the word "unit" or "units" in it."""
-    return bool({"unit", "units"} & set(labels.words(key.rpartition("/")[2])))
+    return "unit" in key.lower() and bool({"unit", "units"} & set(labels.words(key.rpartition("/")[2])))
+
+
+def holds_units(cells: list[str]) -> bool:
+    """Whether these `cells` are units and can be nothing else. A column of A, N or T may hold flags."""
+    return any(cells) and all(re.fullmatch(units.UNMISTAKABLE, cell) for cell in set(cells) - {""})
+
+
+def pass_over_changing_unit(table: ColumnTable, name: str, group: str, surely: bool = True) -> None:
+    """Record that the unit in the column `name`, of this `group` of `table`, changes `surely` or perhaps."""
+    owners = [column.name for column in table.columns if column.group == group and _name(column) == _subject(name)]
+    change = "changes from row to row" if surely else f"is checked only in the first {TAG_ROWS} rows"
+    text = f"the unit in the column {name!r} {change}, but the numbers are taken as they are: save them in one unit"
+    table.pass_over(text, Stake.SAMPLES, about=owners[0] if owners else group)
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+def _name(column: Column) -> str:
+    return _plain(labels.parse(column.leaf).name)
+
+
+def _subject(key: str) -> str:
+    """The plain name of what a key such as ``x_unit`` or ``units/x`` gives the unit of."""
+    folder, _, leaf = key.rpartition("/")
+    return _plain(_UNIT_WORD.sub("", leaf if about_units(leaf) or about_units(folder) else key))
+
+
+def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, Settings]]:
+    """Each column of text that gives one unit throughout, as a setting of its group."""
+    for name, (group, cells) in table.tags.items():
+        lengths = [column.length for column in table.columns if column.group == group]
+        is_column = any(length is None or len(cells) == min(length, TAG_ROWS) for length in lengths)
+        if not is_column or not (about_units(name) or holds_units(cells)):
+            continue
+        found = {cell.strip() for cell in cells} - {""}
+        if len(found) > 1:
+            pass_over_changing_unit(table, name, group)
+        elif about_units(name) and found:
+            yield group, [(name, found.pop())]
+            if any(length and length > len(cells) for length in lengths):  # text watches its own, as it is read
+                pass_over_changing_unit(table, name, group, surely=False)
+
+
 def _statements(settings: Settings) -> Iterator[tuple[str, str]]:
-    """Each unit that settings state, after the plain name of what it is the unit of; that is empty for "units: V"."""
+    """Each unit that these settings state, after the plain name of its subject. That is empty for "units: V"."""
     for key, value in settings:
         value = value[:_LONGEST].strip()
-        phrases = re.split(r"[,;\t]|: | and ", value)
-        if _UNIT_WORD.search(key) and (len(phrases) == 1 or " since " in value) and not _ENTRY.search(phrases[0][:12]):
-            if not _are_units(value.split()) and (unit := units.tidy(value)):
-                yield _plain(_UNIT_WORD.sub("", key)), unit
-            continue
-        for name, unit in [(key, value), *_ENTRY.findall(value)]:  # "X: mV", alone or in a list
-            certain = re.fullmatch(units.UNMISTAKABLE, units.tidy(unit)) or (_UNIT_WORD.search(key) and name != key)
-            if certain and _plain(name):
-                yield _plain(name), units.tidy(unit)
-        for label in map(labels.parse, phrases):  # "X in mV", "X (mV)"
-            if label.unit and _plain(label.name):
-                yield _plain(label.name), label.unit
+        if "unit" in key.lower() and _is_one_unit(value):
+            if unit := units.tidy(value):
+                yield _subject(key), unit
+        elif "unit" in key.lower() or " in " in value or _MENTION.search(value):
+            for name, unit in [(key, value), *_ENTRY.findall(value)]:
+                is_listed = "unit" in key.lower() and name != key
+                if _plain(name) and units.tidy(unit) and (is_listed or holds_units([units.tidy(unit)])):
+                    yield _subject(name), units.tidy(unit)
+            yield from _in_prose(value)
 
 
-def _are_units(cells: list[str]) -> bool:
-    return len(cells) > 1 and all(map(units.is_unit, cells))
+def _is_one_unit(value: str) -> bool:
+    """Whether `value` is no list of units."""
+    if " since " in value:
+        return True
+    words = value.split()
+    return not re.search(r"[,;:=\t]", value) and not (len(words) > 1 and all(map(units.is_unit, words)))
 
 
-def _from_groups(column: Column, stated: dict[str, dict[str, str]]) -> str:
-    """The unit that the groups around a column state for it by name, or else for all their columns."""
-    scopes = [stated[group] for group in ancestry(column.group) if group in stated]
+def _in_prose(text: str) -> list[tuple[str, str]]:
+    """The units in "X in mV, Y in V" or "Column 2: X (mV)". In "X, Y in mV" the unit is not Y's alone."""
+    phrases = [labels.parse(phrase.rpartition(": ")[2]) for phrase in re.split(r"[,;\t]", text)[:64]]
+    found = [(_plain(re.sub(r" (is|are)$", "", label.name)), label.unit) for label in phrases if label.unit]
+    return [(name, unit) for name, unit in found if name] if len(found) == len(phrases) else []
+
+
+def _from_groups(column: Column, stated: _Statements) -> str:
+    """The unit that the groups around a column state for it by name, or else for all their columns.
+
+    Two statements that disagree count as none.
+    """
+    name = _name(column)
+    subjects = (name, *_ANY_SIGNAL, *_ANY_TIME)
+    scopes = [
+        {subject: min(found) for subject in subjects if len(found := stated[group][subject]) == 1}
+        for group in ancestry(column.group)
+    ]
     is_axis = labels.role(column.title) in ("time", "maybe-time", "index")
-    name = _plain(labels.parse(column.leaf).name)
     for scope in scopes:
         # "XUnits: s" speaks of the time axis, and not of a signal that is called X.
         if (unit := scope.get(name)) and (is_axis or not units.is_time(unit) or np.all(np.diff(column.head) >= 0)):
             return unit
     for scope in scopes if column.named else ():
-        for key in (*_TIME_UNIT_KEYS, "") if is_axis else _UNIT_KEYS:
-            if key == "y" and name == "x" and "x" not in scope:
-                continue
-            if (unit := scope.get(key)) and units.is_time(unit) == is_axis:
+        for subject in _ANY_TIME if is_axis else _ANY_SIGNAL:
+            if subject == "y" and name == "x" and "x" not in scope:
+                continue  # "y_unit" alone speaks of the signal that is called Y
+            if (unit := scope.get(subject)) and units.is_time(unit) == is_axis:
                 return unit
     return ""
 
 
-def _columns_of_units(table: ColumnTable) -> dict[str, str]:
-    return {}
-
-
 def _pass_over_the_rest(table: ColumnTable) -> None:
-    """If a file mentions several units, channels without one may differ in theirs."""
+    """If a file mentions two sizes of one unit, such as V and mV, channels without a unit may differ so."""
     bare = [column for column in table.columns if not column.unit]
-    if not bare:
+    if len(bare) < 2:
         return
-    texts = [value for settings in (*table.settings.values(), *(c.settings for c in bare)) for _, value in settings]
-    texts += [cell for _, cells in table.tags.values() for cell in cells]
-    mentioned = sorted({unit for text in set(texts) for unit in _MENTION.findall(text[:_LONGEST])})
-    if len(mentioned) > 1:
-        for column in bare:
-            text = f"the file mentions the units {', '.join(mentioned[:6])}, but it is unclear which channel has which"
-            table.pass_over(text, Stake.UNITS, about=column.name)
+    settings = {entry for found in (*table.settings.values(), *(c.settings for c in bare)) for entry in found}
+    texts = {value[:_LONGEST] for _, value in settings} | {cell for _, cells in table.tags.values() for cell in cells}
+    mentioned = {unit for text in texts for unit in _MENTION.findall(text)}
+    # Pint knows more units than the patterns do. So it is also shown the words that stand where units would.
+    places = [word for key, value in settings if "unit" in key.lower() for word in re.findall(r"\w+", value[:200])]
+    places += [word for column in bare[:64] for word in re.findall(r"[^\W\d_]+", column.leaf)[1:][-1:]]
+    for word in set(places):
+        if word[1:] in places:
+            mentioned |= {word, word[1:]}
+    for one, other in combinations(sorted(mentioned)[:20], 2):
+        if units.factor(one, other) not in (None, 1):
+            text = f"the file mentions the units {one} and {other}, but it is unclear which channel has which"
+            for column in bare:
+                table.pass_over(text, Stake.UNITS, about=column.name)
+            return

@@ -1,17 +1,97 @@
-"""What the lines above a text table say: its names, its units and its settings."""
+"""What the lines above a text table say: the names and units of its columns, and its settings."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from . import labels, units
-from .cells import STAMP, cell_at, number
+from .cells import STAMP, cell_at, number, split
 from .table import Settings
 
 Rows = list[list[str]]
-_SETTING = re.compile(r"([^\W\d][^:=,;\"]{0,40})\"?\s*[:=]\s*([\d.,]*\d(?:[eE][+-]?\d+)?)(?: ?([\w/]+)\b(?![:=]))?")
-_DATED = re.compile(r"\W*([^\W\d][\w ]{0,30}?)\"?\s*[:=,;\t]\s*\"?(\d.{8,40}?)[\",;\s]*")
-_SURELY_A_UNIT = re.compile(r"[\[(].+[\])]|[pnuµμmk](V|A|Hz|s)|Hz|Volts?")
-_SPACED = re.compile(r"[#%/ ]*(\D{1,40}?)[ \t]+(\d.*)")
+_LONGEST = 2000  # characters of a line in which settings are looked for
+_NEAR = 3  # lines above the data in which a comment can name the columns
+_CLEAR_MARGIN = 2  # points of `_misfit` by which one way to place a heading must beat the other: one contradiction
+
+_LEAD_IN = re.compile(r"[^,;\t:=]{1,30}[:=][,;\s]+(?P<rest>[^:=]+)")  # "Columns: time X Y"
+_NAME_OF_TEXT = re.compile(r"(notes?|comments?|remarks?|labels?|events?|text|messages?)\b.*")
+_SURELY_A_UNIT = re.compile(rf"[\[(].+[\])]|(?!V$){units.UNMISTAKABLE}|[pnuµμm]s")
+_NUMERIC_SETTING = re.compile(
+    r"(?<![^\W\d])([^\W\d][^:=,;\"]{0,40})\"?\s*[:=]\s*([\d.,]*\d(?:[eE][+-]?\d+)?)(?: ?([\w/]+)\b(?![:=]))?"
+)
+_UNIT_SETTING = re.compile(
+    r"(?i)(?<!\w)((?:\w{1,30}[ ._-]?)?units?(?:[ ._](?:of )?\w{1,30})??)['\"]?(?:\s*[:=]\s*|\s+(?=\S+$))['\"]?"
+    r"([^\s,;:='\"{}]+(?: since [^,;'\"]+)?)(?=['\"}]*\s*$|['\"]?[,;\s]+['\"]?[\w .]+['\"]?[:=])"
+)
+_UNIT_LIST = re.compile(r"(?i)(units?)\s*[:=]\s*(.+)")
+_DATE_SETTING = re.compile(r"\W*([^\W\d][\w ]{0,30}?)\"?\s*[:=,;\t]\s*\"?(\d.{8,40}?)[\",;\s]*")
+_SPACED_SETTING = re.compile(r"\s*(\D{1,40}?)[ \t]+(\d.*)")
+
+
+@dataclass
+class Heading:
+    """The names and units above a table's cells. Made by `find_heading`."""
+
+    names: list[str] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)  #: the numbers of the lines that gave them
+    passed_over: str = ""  #: a line that looks like a heading, but does not fit the columns
+    shifted: bool = False  #: whether the first column has no name, so that the names start at the second
+    may_be_shifted: bool = False  #: whether that is possible, though the names were put over the first
+
+
+@dataclass
+class _Line:
+    """A line that may be a heading, with its cells in their places."""
+
+    number: int
+    cells: list[str]
+    shifted: bool = False
+    may_be_shifted: bool = False
+
+
+def find_heading(
+    above: dict[int, str], comments: set[int], delimiter: str, core: list[int], contents: list[str]
+) -> Heading:
+    """Find the names and units of a table, in the lowest lines that span its columns.
+
+    Parameters
+    ----------
+    above : dict
+        The lines above the data that are not blank, by their numbers and without any mark of a comment.
+    comments : set of int
+        The numbers of the lines that are comments.
+    delimiter : str
+        That of the data. The heading may have another.
+    core : list of int
+        The cells that hold a value in a typical row.
+    contents : list of str
+        What each cell of such a row holds: a "signal", a "ramp" such as a time, a "count" of the rows, a "unit",
+        "text", or nothing ("empty").
+
+    Returns
+    -------
+    Heading
+    """
+    numbers = list(above)
+    near = numbers[-_NEAR:] if len(core) > 1 else numbers[-1:]
+    if numbers and numbers[-1] not in comments:
+        last = split(above[numbers[-1]], delimiter)
+        if len(last) > core[-1] > 0 and not any(units.is_unit(last[k]) for k in core):
+            near = []  # the heading is no comment, so the comments are no heading
+    lines: list[_Line] = []
+    for n in reversed(numbers):
+        if len(lines) < 4 and (n in near or n not in comments):
+            line = _fitted(n, above[n], delimiter, contents) if n in numbers[-2 * _NEAR :] else None
+            line = line or _Line(n, _plainly_split(above[n], delimiter, len(contents)))
+            if _spans(line.cells, core, len(contents) if delimiter == " " else None):
+                lines.insert(0, line)
+    heading = _pick(lines, core)
+    unused = [n for n in numbers[-_NEAR:] if n > max(heading.lines, default=-1)]
+    like_one = (above[n] for n in reversed(unused) if _is_like_a_heading(above[n], n in comments, delimiter))
+    heading.passed_over = next(like_one, "")
+    return heading
 
 
 def _words(line: str) -> list[str]:
@@ -19,53 +99,218 @@ def _words(line: str) -> list[str]:
     return re.findall(r"[^\s\[(]\S*(?: +[\[(]\S*)?|\S+", line)
 
 
-def names_and_units(above: Rows, core: list[int], width: int, spaced: bool) -> tuple[list[str], list[str]]:
-    """From the lowest rows that span the data's columns; best of all, one that names a time."""
-    above = [_words(" ".join(row)) if len(row) != width and (spaced or len(row) == 1 < width) else row for row in above]
-    rows = [
-        row
-        for row in above
-        if (len(row) == width if spaced else len(row) > core[-1])
-        and sum(bool(cell_at(row, k)) for k in core) >= max(len(core) - 1, 1)
-        and not any(re.fullmatch(r"[+-]?\d*[.,]\d+\S*|sep=", row[k]) or STAMP.fullmatch(row[k]) for k in core)
-    ][-4:]
-
-    def unit_row(row: list[str]) -> bool:
-        known = sum(units.is_unit(row[k]) for k in core)
-        mostly = 2 * known >= len(core) and row is not rows[0] and any(_SURELY_A_UNIT.fullmatch(row[k]) for k in core)
-        return known == len(core) or mostly or row[core[0]].casefold().strip("[]()") in units.SECONDS
-
-    timed = [n for n, row in enumerate(rows) if any(labels.role(row[k]) in ("time", "maybe-time") for k in core)]
-    plain = [n for n, row in enumerate(rows) if not re.search(r"[:=]\s+\d|^\w+=|\b\d{4,}$", " ".join(row))]
-    timed = [n for n in timed if n in plain or n >= max(plain, default=0)]
-    named = [n for n in timed if not unit_row(rows[n])] or [n for n in plain if not unit_row(rows[n])] or plain[:1]
-    if not named:
-        return [], []
-    return rows[named[-1]], next((row for row in rows[named[-1] + 1 :] if unit_row(row)), [])
+def _plainly_split(line: str, delimiter: str, width: int) -> list[str]:
+    """Split as the data is; or into words, if that leaves one cell or the wrong number between blanks."""
+    cells = split(line, delimiter)
+    if len(cells) != width and (delimiter == " " or len(cells) == 1):
+        return _words(" ".join(cells))
+    return cells
 
 
-def find_settings(lines: list[str], above: Rows, beside: Rows, decimal: str) -> Settings:
-    """Keys with their values: within a line, in cells side by side, or one above the other."""
-    pairs = [(key, f"{value} {unit}") for line in lines for key, value, unit in _SETTING.findall(line[:2000])]
-    for row in above + beside:
-        for k, (key, value) in enumerate(pairwise(row)):
-            if key and value:
-                after = cell_at(row, k + 2)
-                pairs.append((key, f"{value} {after if units.is_unit(after) or after.lower().endswith('/s') else ''}"))
-    pairs += [(match[1], match[2]) for line in lines if (match := _SPACED.fullmatch(line[:2000]))]
-    pairs += [(match[1], match[2]) for line in lines if (match := _DATED.fullmatch(line[:2000]))]
-    for upper, lower in pairwise([*above, beside[0]]):
-        pairs += [(k, v) for k, v in zip(upper, lower, strict=False) if number(v, decimal) is not None]
-    return pairs
+def _splittings(line: str, delimiter: str) -> Iterator[list[str]]:
+    """The ways in which a heading may be meant: with or without a lead-in, and with any delimiter."""
+    lead_in = _LEAD_IN.fullmatch(line)
+    for text in [lead_in["rest"], line] if lead_in else [line]:
+        text = text.strip()
+        if text.startswith("[") and text.endswith("]") and text.count("[") == 1:  # a list, as Python prints it
+            text = text[1:-1].replace("'", '"')
+        yield from (split(text, mark) for mark in dict.fromkeys(f"{delimiter}\t,;|") if mark != " " and mark in text)
+        yield re.split(r"\s{2,}", text)
+        yield split(text, " ") if '"' in text else _words(text)
 
 
-def by_column(above: Rows, count: int) -> list[Settings]:
-    """The settings of each of `count` columns, from rows such as ``Vertical Units,mV,V``. A time column has no cell."""
+def _fitted(number: int, line: str, delimiter: str, contents: list[str]) -> _Line | None:
+    """A heading that is written otherwise than the data, or is a name short, with its cells over their columns.
+
+    A title can have the right number of words by chance. So the line must be known by its names, or
+    else be a name short over rows that are numbered, as R writes them.
+    """
+    plain = split(line, delimiter)
+    for cells in _splittings(line, delimiter):
+        as_in_r = cells == plain and contents[0] == "count" and all(cell[:1].isalpha() for cell in cells)
+        if len(cells) < 2 or not (as_in_r or _is_known(cells)):
+            continue
+        without_units = [k for k, content in enumerate(contents) if content != "unit"]
+        if len(cells) == len(without_units) < len(contents):
+            placed = dict(zip(without_units, cells, strict=True))
+            return _Line(number, [placed.get(k, "") for k in range(len(contents))])
+        if len(cells) == len(contents):
+            return _Line(number, cells)
+        if len(cells) == len(contents) - 1:
+            left, right = _misfit([*cells, ""], contents), _misfit(["", *cells], contents)
+            if left >= right + _CLEAR_MARGIN and right < _CLEAR_MARGIN:
+                return _Line(number, ["", *cells], shifted=True)
+            if contents[-1] != "signal":
+                return _Line(number, [*cells, ""], may_be_shifted=right < left + _CLEAR_MARGIN and left > 0)
+    return None
+
+
+def _is_known(cells: list[str]) -> bool:
+    """Whether these cells name a time, or both parts of a signal, or are or have units."""
+    cells = cells[:64]
+    if any(re.match(r"[+-]?[\d.]+$|.*[:=] ", cell) for cell in cells):
+        return False
+    sides = {part.side for cell in cells if (part := labels.part(cell))}
+    with_unit = sum(bool(labels.parse(cell).unit or _SURELY_A_UNIT.fullmatch(cell) or cell == "V") for cell in cells)
+    return len(sides) == 2 or with_unit >= 2 or labels.role(cells[0]) in ("time", "maybe-time")
+
+
+def _misfit(names: list[str], contents: list[str]) -> int:
+    """How badly these names fit what is under them: 2 points for a contradiction, and 1 for a surprise."""
+    points = 0
+    for name, content in zip(names, contents, strict=True):
+        if not name:
+            points += 2 * _CLEAR_MARGIN if content == "signal" else 0
+        elif labels.role(name) in ("time", "maybe-time", "index") or units.is_time(name):
+            points += 2 if content == "signal" else 0
+        elif _NAME_OF_TEXT.fullmatch(labels.parse(name).key):
+            points += 0 if content in ("text", "empty") else 2
+        elif content == "empty":
+            points += 3  # outweighs a surprise, so that a delimiter at the end of each row raises no doubt
+        elif labels.part(name) or labels.parse(name).unit or units.is_unit(name):
+            points += 0 if content == "signal" else 2
+        elif content in ("ramp", "count"):
+            points += 1
+    return points
+
+
+def _spans(cells: list[str], core: list[int], exact_width: int | None) -> bool:
+    """Whether these cells put a word over nearly every column of the core."""
+    if len(cells) <= core[-1] or exact_width not in (None, len(cells)):
+        return False
+    over_core = [cells[k] for k in core]
+    if any(re.fullmatch(r"[+-]?\d*[.,]\d+\S*|sep=", cell) or STAMP.fullmatch(cell) for cell in over_core):
+        return False
+    return sum(map(bool, over_core)) >= max(len(core) - 1, 1)
+
+
+def _pick(lines: list[_Line], core: list[int]) -> Heading:
+    """The names are in the lowest line that names a time; or else in the lowest that holds no units or settings."""
+
+    def sure_units(line: _Line) -> bool:
+        return any(_SURELY_A_UNIT.fullmatch(line.cells[k]) for k in core)
+
+    def gives_units(line: _Line) -> bool:
+        known = sum(units.is_unit(line.cells[k]) for k in core)
+        mostly = 2 * known >= len(core) and line is not lines[0] and sure_units(line)
+        return known == len(core) or mostly or units.is_time(line.cells[core[0]].strip("[]()"))
+
+    plain = [line for line in lines if not re.search(r"[:=]\s+\d|^\w+=|\b\d{4,}$", " ".join(line.cells))]
+    timed = [line for line in lines if any(labels.role(line.cells[k]) in ("time", "maybe-time") for k in core)]
+    timed = [line for line in timed if line in plain or not plain or line.number > plain[-1].number]
+    named = [line for line in timed if not gives_units(line)] or [line for line in plain if not gives_units(line)]
+    if not (named := named or plain[:1]):
+        return Heading()
+    names = named[-1]
+    heading = Heading(names.cells, [], [names.number], shifted=names.shifted, may_be_shifted=names.may_be_shifted)
+    below = [line for line in lines if line.number > names.number]
+    elsewhere = [line for line in lines if sure_units(line)]  # above the names, or in their place
+    if found := next(filter(gives_units, below + elsewhere), None):
+        heading.units = found.cells
+        heading.lines.append(found.number)
+    return heading
+
+
+def _is_like_a_heading(line: str, is_comment: bool, delimiter: str) -> bool:
+    """Whether a line that is no setting names a part of a signal, or is a row of words."""
+    line = line[:_LONGEST]
+    if _NUMERIC_SETTING.search(line) or _UNIT_SETTING.search(line):
+        return False
+    cells = split(line, delimiter)
+    if not is_comment and delimiter != " " and len(cells) > 2 and all(cell[:1].isalpha() for cell in cells):
+        return True
+    return any(labels.part(word) for word in re.split(r"[\s,;|]+", line) if word != "I")
+
+
+def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimiter: str, decimal: str) -> Settings:
+    """The keys and values of a text file: within a line, in cells side by side, or one above the other.
+
+    Parameters
+    ----------
+    above, heading
+        What `find_heading` was given, and what it found.
+    beside : list of list of str
+        The first rows of data, with the cells of the table's own columns left empty.
+    delimiter, decimal : str
+        Those of the data.
+
+    Returns
+    -------
+    list of (str, str)
+        Most of the pairs mean nothing, and are never asked for. Each line of prose is there too, under an empty key.
+    """
+    rows = {n: split(line[:_LONGEST], delimiter) for n, line in above.items()}
+    found: Settings = []
+    for n, line in above.items():
+        line = line[:_LONGEST]
+        if ":" in line or "=" in line:
+            found += [(key, f"{value} {unit}") for key, value, unit in _NUMERIC_SETTING.findall(line)]
+        if n not in heading.lines:
+            found.append(("", line))
+            found += _side_by_side(rows[n], decimal)
+            found += _unit_settings(line)
+    for row in beside:
+        found += _side_by_side(row, decimal)
+    for pattern in (_SPACED_SETTING, _DATE_SETTING):
+        found += [(match[1], match[2]) for line in above.values() if (match := pattern.fullmatch(line[:_LONGEST]))]
+    for upper, lower in pairwise([*rows.values(), beside[0]]):
+        found += [(key, value) for key, value in zip(upper, lower, strict=False) if _is_number(value, decimal)]
+    return found
+
+
+def _is_number(cell: str, decimal: str) -> bool:
+    return cell[-1:].isdigit() and number(cell, decimal) is not None
+
+
+def _side_by_side(row: list[str], decimal: str) -> Iterator[tuple[str, str]]:
+    """Each cell as the key of the next, with a unit from the one after that."""
+    for k, (key, value) in enumerate(pairwise(row)):
+        if not key or not value or _is_number(key, decimal):
+            continue
+        if value[0] in "+-.0123456789" or ":" in value or ("unit" in key.lower() and units.is_unit(value)):
+            after = cell_at(row, k + 2)
+            yield key, f"{value} {after if units.is_unit(after) or after.lower().endswith('/s') else ''}"
+
+
+def _unit_settings(line: str) -> Settings:
+    """Such as ``x_unit: mV``. The value of a bare "unit" must be a known one, for the word has other meanings."""
+    found = _UNIT_SETTING.findall(line) if "unit" in line.lower() else []
+    return [(key, unit) for key, unit in found if units.is_unit(unit) or re.search(r"\w_|[a-z]U", key)]
+
+
+def settings_by_column(above: list[str], delimiter: str, count: int, has_axis: bool) -> list[Settings]:
+    """The settings of each column, from lines with a value for each, such as ``Vertical Units,mV,V``.
+
+    Parameters
+    ----------
+    above : list of str
+        The lines above the data.
+    delimiter : str
+        That of the data.
+    count : int
+        The number of columns.
+    has_axis : bool
+        Whether the first is a time or index column, which need have no value.
+
+    Returns
+    -------
+    list
+        The keys and values of each column.
+    """
     found: list[Settings] = [[] for _ in range(count)]
-    for key, *values in (list(filter(None, row)) for row in above):
+    for line in above:
+        if listed := _UNIT_LIST.fullmatch(line):
+            cells = [listed[1], *re.split(r"[,;\s'\"\[\]]+", listed[2])]
+        else:
+            cells = split(line, delimiter)
+        key, *values = list(filter(None, cells)) or [""]
+        if len(values) < 2 or len(values) not in (count, count - 1 if has_axis else count):
+            continue
         values = [value.rpartition(":")[2].strip() for value in values]  # CH1:mV
-        is_units = re.fullmatch(r"((vertical|y) ?)?units?", labels.parse(key).key)
-        if max(count - 1, 2) <= len(values) <= count and (is_units or all(value[:1].isdigit() for value in values)):
+        if listed and (not all(map(units.is_unit, values)) or re.search("[:=]", listed[2])):
+            continue
+        gives_units = re.fullmatch(r"((vertical|y) ?)?units?", labels.parse(key).key)
+        if gives_units or all(value[:1].isdigit() for value in values):
             for settings, value in zip(found[-len(values) :], values, strict=True):
-                settings.append(("unit" if is_units else key, value))
+                settings.append(("unit" if gives_units else key, value))
     return found

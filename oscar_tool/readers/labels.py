@@ -23,6 +23,13 @@ _ROLES = {
     "setting": re.compile(r".*\b(run|id|gain|rate|range|serial|device|status|flag|temp|temperature|sensitivity)\b.*"),
 }
 
+#: Words in the names of channels that watch the apparatus, and not the spin.
+MONITORS = {
+    "aux", "auxin", "auxiliary", "monitor", "monitors", "mon", "temp", "temperature", "kelvin", "pressure",
+    "humidity", "cryostat", "housekeeping", "dio", "marker", "status", "flag", "flags", "overload",
+}  # fmt: skip
+
+IN_PHASE, QUADRATURE = 0, 1
 #: The names of the in-phase and the quadrature part, by families.
 _PARTS = (("x", "y"), ("i", "q"), ("re", "im"))
 _SYNONYMS = {
@@ -120,16 +127,21 @@ def words(label: str) -> list[str]:
     name, _, tag = parse(label)
     text = f"{name} {tag}".replace("_", " ")
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
-    text = re.sub(r"\b([UVuv])([xyXY])(?![a-z])", r"\1 \2", text)  # Vx is a voltage's X
+    text = re.sub(r"\b([UVIuv])([xyXY])(?![a-z])", r"\1 \2", text)  # Vx is a voltage's X, and Ix a current's
     text = re.sub(r"(?i)\b(lockin|lia?|demod|ch|sig|out|data)([xyiq])(?![a-z])", r"\1 \2", text)
     text = re.sub(r"(?i)(?<![a-z])(in|out[- ]?of)[- ]?phase", lambda match: re.sub("[- ]", "", match[0]), text)
     return re.findall(r"[^\W\d_]+|\d+", text.casefold())
 
 
+def is_monitor(label: str) -> bool:
+    """Whether `label` has one of the words in `MONITORS`."""
+    return bool(MONITORS.intersection(words(label)))
+
+
 class Part(NamedTuple):
     """Which part of a complex signal a label names. Made by `part`."""
 
-    side: int  #: 0 for in-phase, 1 for quadrature
+    side: int  #: `IN_PHASE` or `QUADRATURE`
     signal: tuple[str, ...]  #: the words that the labels of both parts have in common
 
 

@@ -3,24 +3,27 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from .cells import COMMENT, DATE, STAMP, cell_at, number, split
-from .header import by_column, find_settings, names_and_units
+from .column_units import about_units, holds_units
+from .header import Heading, Rows, find_heading, find_settings, settings_by_column
 from .table import TAG_ROWS, Settings, limit_columns, zero_of
-from .units import is_unit
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
-_TAIL = 9  # the last lines read are taken as typical of the table
+_TAIL = 9  # the last lines in view are taken as typical of the table
+_LETTER = re.compile(r"[a-df-z]", re.IGNORECASE)  # any but an exponent's
+_NO_CHANNEL = re.compile(r"comment|note|start|incr|remark|x_value", re.IGNORECASE)
 
 
 class NoTableError(ValueError):
-    """No rows of numbers, so far."""
+    """There are no rows of numbers in the lines so far."""
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user has settled."""
+    """What the user has settled about a text file."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -29,56 +32,119 @@ class Dialect:
 
 @dataclass
 class Layout:
+    """How a table is written. Its cells are counted from 0 along a row."""
+
     delimiter: str
     decimal: str
     start: int = 0  #: lines before the first row of data
-    width: int = 0  #: cells in the widest row or header
+    width: int = 0  #: cells in the widest row or heading
     columns: list[int] = field(default_factory=list)  #: the cells that hold channels or axes
-    #: For a column of date-times, its cells: the date and AM or PM can stand apart from the time.
+    #: For a column of time stamps, its cells: the date and AM or PM can stand apart from the time.
     stamps: dict[int, slice] = field(default_factory=dict)
-    names: list[str] = field(default_factory=list)
-    units: list[str] = field(default_factory=list)
-    settings: Settings = field(default_factory=list)
-    own_settings: list[Settings] = field(default_factory=list)  #: of each of `columns`
     zeros: dict[int, int] = field(default_factory=dict)  #: `Column.zero`, for the cells that have one
     tags: dict[int, list[str]] = field(default_factory=dict)  #: the first cells of each column of text
+    heading: Heading = field(default_factory=Heading)
+    settings: Settings = field(default_factory=list)
+    own_settings: list[Settings] = field(default_factory=list)  #: of each of `columns`
 
     def kind(self, cell: str) -> str:
+        """What `cell` is: "empty", "text", or a "value", which is a number or a time stamp."""
         if not cell:
             return "empty"
         return "value" if number(cell, self.decimal) is not None or STAMP.fullmatch(cell) else "text"
 
 
-def _dialect(lines: list[str], delimiter: str | None, decimal: str | None) -> Layout:
+def find_layout(lines: list[str], dialect: Dialect) -> Layout:
+    """The layout of a text file.
+
+    Parameters
+    ----------
+    lines : list of str
+        Its first lines after any that are to be skipped. They must reach some rows into the table.
+    dialect : Dialect
+        The delimiter and decimal mark, where the user has given them.
+
+    Returns
+    -------
+    Layout
+
+    Raises
+    ------
+    NoTableError
+        If the table may yet come in further lines.
+    """
+    marks = [COMMENT.match(line) for line in lines]
+    comments = {n for n, mark in enumerate(marks) if mark}
+    body = [line for n, line in enumerate(lines) if n not in comments and line.strip(' \t,;|"')]
+    if not any(re.search(r"\d", line) for line in body):
+        raise NoTableError("no rows of numbers found")
+    layout = _find_marks(body, dialect)
+    rows = {n: row for n, line in enumerate(lines) if n not in comments and any(row := split(line, layout.delimiter))}
+    core = _core_cells(layout, list(rows.values())[-_TAIL:])
+    layout.start = _first_data_row(layout, rows, core)
+    data = [row for n, row in rows.items() if n >= layout.start]
+    if len(data) < 3 and sum(layout.kind(cell) == "text" for row in data for cell in row) > 2 * len(core):
+        raise NoTableError("no table of numbers found")
+
+    above = {n: line[mark.end() :] if (mark := marks[n]) else line for n, line in enumerate(lines[: layout.start])}
+    above = {n: line for n, line in above.items() if line.strip(f' \t"{layout.delimiter}')}
+    usual_width = Counter(map(len, data)).most_common(1)[0][0]
+    contents = [_content(layout, [cell_at(row, k) for row in data[:40]], k in core) for k in range(usual_width)]
+    layout.heading = find_heading(above, comments, layout.delimiter, core, contents)
+    layout.width = max(len(layout.heading.names), *map(len, data))
+    _sort_cells(layout, data, set(core))
+    _find_stamps(layout, data, core)
+
+    used = set(layout.columns)
+    beside = [["" if k in used else cell for k, cell in enumerate(row)] for row in data[:40]]
+    layout.settings = find_settings(above, layout.heading, beside, layout.delimiter, layout.decimal)
+    has_axis = contents[core[0]] in ("ramp", "count")
+    layout.own_settings = settings_by_column(list(above.values()), layout.delimiter, len(layout.columns), has_axis)
+    return layout
+
+
+def _digits_read(layout: Layout, lines: list[str]) -> int:
+    """How many digits of these lines belong to cells that can be read under this layout."""
+    cells = [cell for line in lines for cell in split(line, layout.delimiter)[:200]]
+    return sum(len(re.findall(r"\d", cell)) for cell in cells if layout.kind(cell) == "value" or DATE.fullmatch(cell))
+
+
+def _find_marks(body: list[str], dialect: Dialect) -> Layout:
     """The delimiter and decimal mark under which the most digits belong to readable cells."""
-    body = [line for line in lines if line.strip(' \t,;|"') and not COMMENT.match(line)]
     tail = body[-_TAIL:]
-
-    def score(layout: Layout, rows: list[str]) -> int:
-        cells = [cell for line in rows for cell in split(line, layout.delimiter)[:200]]
-        return sum(len(re.findall(r"\d", c)) for c in cells if layout.kind(c) == "value" or DATE.fullmatch(c))
-
-    present = [d for d in DELIMITERS.values() if d == " " or 2 * sum(d in line for line in tail) > len(tail) - 1]
-    options = [Layout(d, m) for d in ([delimiter] if delimiter else present) for m in ([decimal] if decimal else ".,")]
-    options = [o for o in options if o.delimiter + o.decimal != ",," or (delimiter and decimal) or '"' in "".join(tail)]
+    common = [mark for mark in DELIMITERS.values() if mark == " " or 2 * sum(mark in s for s in tail) >= len(tail)]
+    comma_can_be_both = (dialect.delimiter and dialect.decimal) or '"' in "".join(tail)
+    options = [
+        Layout(delimiter, decimal)
+        for delimiter in ([dialect.delimiter] if dialect.delimiter else common)
+        for decimal in ([dialect.decimal] if dialect.decimal else ".,")
+        if delimiter + decimal != ",," or comma_can_be_both
+    ]
     # Splitting at blanks too would always find a few more digits in a file of tabs, inside names and notes.
-    best = max(options, key=lambda layout: score(layout, tail) * (1.5 if layout.delimiter == "\t" else 1))
-    if decimal:
-        return best
-    rows = [line for line in body[-500:] if not re.search(r"[a-df-z]", line, re.IGNORECASE)] or tail
-    comma = Layout(" " if best.delimiter == "," and not delimiter and '"' not in rows[-1] else best.delimiter, ",")
-    best = Layout(best.delimiter, ".") if comma.delimiter == best.delimiter else best
-    lead = score(best, rows) - score(comma, rows)
-    if lead or not any("," in cell for line in rows for cell in split(line, comma.delimiter)):
-        return comma if lead < 0 else best
+    best = max(options, key=lambda layout: _digits_read(layout, tail) * (1.5 if layout.delimiter == "\t" else 1))
+    return best if dialect.decimal else _settle_commas(best, body, bool(dialect.delimiter))
+
+
+def _settle_commas(best: Layout, body: list[str], delimiter_is_given: bool) -> Layout:
+    """Compare the `best` layout so far with one of decimal commas, on more rows. A tie is an error."""
+    rows = [line for line in body[-500:] if not _LETTER.search(line)] or body[-_TAIL:]
+    if best.delimiter == "," and not delimiter_is_given and '"' not in rows[-1]:
+        with_commas = Layout(" ", ",")
+    else:
+        with_commas = Layout(best.delimiter, ",")
+        best = Layout(best.delimiter, ".")
+    lead = _digits_read(best, rows) - _digits_read(with_commas, rows)
+    if lead or not any("," in cell for line in rows for cell in split(line, with_commas.delimiter)):
+        return with_commas if lead < 0 else best
     # Both readings fit every digit: "1,5" is one number or two, and "1,234" a fraction or thousands.
-    if comma.delimiter != best.delimiter:
-        header = next((line for line in reversed(body) if re.search(r"[a-df-z]", line, re.IGNORECASE)), None)
-        if header and re.search(r"\w+ \w+ \w|\b\d+\b", re.sub(r"[\[(].*?[\])]", "", header)):
-            header = None  # a title, which says nothing about the columns
-        if any(re.search(r",0\d|(?<![\d.])-0,|^[^,]+$", line) for line in rows) or (header and "," not in header):
-            return comma
-        if header:
+    if with_commas.delimiter != best.delimiter:
+        heading = next((line for line in reversed(body) if _LETTER.search(line)), None)
+        if heading and re.search(r"\w \w+ \w|\b\d+\b", re.sub(r"[\[(].*?[\])]", "", heading[:2000])):
+            heading = None  # a title, which says nothing about the columns
+        only_as_fractions = any(re.search(r",0\d|(?<![\d.])-0,|^[^,]+$", line) for line in rows)
+        if only_as_fractions or (heading and "," not in heading):
+            return with_commas
+        if heading:
             return best
     raise ValueError(
         f"{rows[-1].strip()[:40]!r} is ambiguous: a comma may be a decimal mark or a separator; "
@@ -86,102 +152,103 @@ def _dialect(lines: list[str], delimiter: str | None, decimal: str | None) -> La
     )
 
 
-def _first_data_row(layout: Layout, rows: list[list[str]], core: list[int], comments: list[bool]) -> int:
-    """The first full row of values, or the damaged rows just before it, which must not pass as headers."""
-    kinds = [[layout.kind(cell_at(row, k)) for k in core] for row in rows]
-    filled = [n for n, row in enumerate(rows) if any(row) and not comments[n]]
-    full = [n for n in filled if set(kinds[n]) == {"value"}]
+def _core_cells(layout: Layout, tail: Rows) -> list[int]:
+    """The cells that hold a value in a typical row."""
+    limit_columns(max((len(row) - (row[-1] == "") for row in tail), default=0))
+    shapes = [tuple(k for k, cell in enumerate(row) if layout.kind(cell) == "value") for row in reversed(tail)]
+    if not any(shapes):
+        raise NoTableError("no rows of numbers found")
+    usual = Counter(filter(None, shapes)).most_common(1)[0][0]
+
+    def holds_settings(k: int) -> bool:
+        """In a short file, the values of settings beside the data fill most rows too. Each has its key on its left."""
+        filled = [row for row in tail if cell_at(row, k)]
+        return len(filled) < len(tail) and all(layout.kind(row[k - 1]) == "text" for row in filled)
+
+    return [k for k in usual if k in (0, usual[-1]) or not holds_settings(k)]
+
+
+def _first_data_row(layout: Layout, rows: dict[int, list[str]], core: list[int]) -> int:
+    """The line of the first full row of values; or of damaged rows just before it, which must not pass as headings."""
+
+    def kinds(n: int) -> list[str]:
+        return [layout.kind(cell_at(rows[n], k)) for k in core]
+
+    def all_values(row: list[str]) -> bool:
+        return all(layout.kind(cell) == "value" for cell in row)
+
+    full = [n for n in rows if all(layout.kind(cell_at(rows[n], k)) == "value" for k in core)]
     typical = rows[full[-1]]
-    if layout.delimiter == " " and all(layout.kind(cell) == "value" for cell in typical):  # "12 March run" is a title
-        full = [n for n in full if all(layout.kind(cell) == "value" for cell in rows[n])]
-    start = next(
-        n for n in full if core[0] == 0 or layout.kind(rows[n][0]) != "text" or cell_at(typical, 0) or core[0] > 1
-    )
-    before = [n for n in filled if n < start]
-    while before and "value" in (row := kinds[before[-1]]):
-        under_header = len(before) > 1 and set(kinds[before[-2]]) == {"text"}
-        fraction = any(layout.decimal in cell and layout.kind(cell) == "value" for cell in rows[before[-1]])
-        if "text" in row and not (fraction and (row[0] == "value" or under_header)):
+    if layout.delimiter == " " and all_values(typical):  # "12 March run" is a title
+        full = [n for n in full if all_values(rows[n])]
+    if core[0] == 1 and not typical[0]:  # the rows of data start with an empty cell, and settings with their key
+        full = [n for n in full if layout.kind(rows[n][0]) != "text"]
+    start = full[0]
+
+    before = [n for n in rows if n < start]
+    while before and "value" in (found := kinds(before[-1])):
+        under_heading = len(before) > 1 and set(kinds(before[-2])) == {"text"}
+        has_fraction = any(layout.decimal in cell and layout.kind(cell) == "value" for cell in rows[before[-1]])
+        if "text" in found and not (has_fraction and (found[0] == "value" or under_heading)):
             break
         start = before.pop()
-    # Channels called 0, 1, 2 (or 1, 2, 3) look like data, until the rows below turn out to be fractions.
-    first, below = [cell for cell in rows[start] if cell], [rows[n] for n in filled if n > start][:20]
-    counting = any(first == [str(k + base) for k in range(len(first))] for base in (0, 1))
-    fractions = sum(not cell_at(row, core[-1]).lstrip("+-").isdigit() for row in below)
-    counting = counting and (len(core) > 1 or first == ["0"])
-    if counting and not before and len(below) > 2 and (fractions == len(below) or not rows[start][0]):
-        return next(n for n in full if n > start)
+    below = [row for n, row in rows.items() if n > start][:20]
+    if not before and _numbers_the_columns(rows[start], below, core):
+        return next((n for n in full if n > start), start)
     return start
 
 
-def find_layout(lines: list[str], dialect: Dialect) -> Layout:
-    """The layout of a file that begins with `lines`."""
-    lines = [""] * min(dialect.skip_rows, len(lines)) + lines[dialect.skip_rows :]
-    if not any(re.search(r"\d", line) and not COMMENT.match(line) for line in lines):
-        raise NoTableError("no rows of numbers found")
-    layout = _dialect(lines, dialect.delimiter, dialect.decimal)
-    comments = [bool(COMMENT.match(line)) for line in lines]
-    rows = [split(line[m.end() :] if (m := COMMENT.match(line)) else line, layout.delimiter) for line in lines]
-    limit_columns(max(len(row) - (row[-1:] == [""]) for row in rows[-_TAIL:]))
+def _numbers_the_columns(row: list[str], below: Rows, core: list[int]) -> bool:
+    """Channels called 0, 1, 2 (or 1, 2, 3) look like data, until the rows below turn out to be fractions."""
+    cells = [cell for cell in row if cell]
+    counts = any(cells == [str(k + base) for k in range(len(cells))] for base in (0, 1))
+    if not counts or (len(core) == 1 and cells != ["0"]) or len(below) <= 2:
+        return False
+    return not row[0] or not any(cell_at(other, core[-1]).lstrip("+-").isdigit() for other in below)
 
-    filled = [row for row, comment in zip(rows, comments, strict=True) if any(row) and not comment]
-    shapes = [
-        tuple(k for k, cell in enumerate(row) if layout.kind(cell) == "value") for row in filled[: -_TAIL - 1 : -1]
-    ]
-    if not any(shapes):
-        raise NoTableError("no rows of numbers found")
-    core = list(Counter(filter(None, shapes)).most_common(1)[0][0])
-    # In a short file the values of settings beside the data fill most rows too. Each has its label on its left.
-    tail = filled[-_TAIL:]
-    core = [
-        k
-        for k in core
-        if k in (0, core[-1])
-        or all(cell_at(row, k) for row in tail)
-        or any(cell_at(row, k) and layout.kind(row[k - 1]) != "text" for row in tail)
-    ]
-    layout.start = _first_data_row(layout, rows, core, comments)
-    data = [row for row, comment in list(zip(rows, comments, strict=True))[layout.start :] if any(row) and not comment]
-    layout.width = Counter(map(len, data)).most_common(1)[0][0]
-    if len(data) < 3 and sum(layout.kind(cell) == "text" for row in data for cell in row) > 2 * len(core):
-        raise NoTableError("no table of numbers found")
-    numbers = [n for n in range(layout.start) if any(rows[n])]
-    # A comment can name the columns, but only close above the data.
-    near = numbers[-(3 if len(core) > 1 else 1) :]
-    if numbers and not comments[numbers[-1]] and len(last := rows[numbers[-1]]) > core[-1] > 0:
-        near = near if any(is_unit(last[k]) for k in core) else []
-    candidates = [rows[n] for n in numbers if n in near or not comments[n]]
-    layout.names, layout.units = names_and_units(candidates, core, layout.width, layout.delimiter == " ")
-    layout.width = max(len(layout.names), *map(len, data))
 
-    # Outside the core, a column is a channel with missing values unless it holds notes or settings.
-    wordy, in_core = False, set(core)
+def _content(layout: Layout, cells: list[str], in_core: bool) -> str:
+    """What the first cells of a column show it to hold, in the terms of `find_heading`."""
+    if not any(cells):
+        return "empty"
+    if not in_core:
+        return "unit" if holds_units(cells) else "text"
+    values = [value for cell in cells if (value := number(cell, layout.decimal)) is not None]
+    steps = {after - before for before, after in pairwise(values)}
+    if steps == {1}:
+        return "count"
+    rises = len(values) > 4 and min(steps) >= 0 and max(steps) > 0
+    return "ramp" if rises or any(map(STAMP.fullmatch, cells)) else "signal"
+
+
+def _sort_cells(layout: Layout, data: Rows, core: set[int]) -> None:
+    """Fill in `columns` and `tags`. Outside the core, a column is a channel with holes, or holds notes or settings."""
+    after_text = False
     for k in range(layout.width):
-        if k in in_core:
+        if k in core:
             layout.columns.append(k)
-            wordy = False
+            after_text = False
             continue
-        kinds, name = Counter(layout.kind(cell_at(row, k)) for row in data[:300]), cell_at(layout.names, k)
-        unused = bool(name) and not wordy and not re.match(r"(?i)comment|note|start|incr|remark|x_value", name)
-        patchy = kinds["value"] > max(1, kinds["text"] / 4) and not (wordy and kinds["empty"])
-        if patchy or (unused and not kinds["text"]):
+        kinds = Counter(layout.kind(cell_at(row, k)) for row in data[:300])
+        name = cell_at(layout.heading.names, k)
+        holds_settings = after_text and kinds["empty"]
+        is_patchy = kinds["value"] > max(1, kinds["text"] / 4) and not holds_settings
+        is_unused = bool(name) and not kinds["text"] and not after_text and not _NO_CHANNEL.match(name)
+        if is_patchy or is_unused:
             layout.columns.append(k)
-        wordy = kinds["text"] > 0 and layout.columns[-1:] != [k]
-        if wordy and not kinds["empty"]:
+        after_text = kinds["text"] > 0 and not is_patchy
+        if after_text and (kinds["empty"] <= kinds["text"] // 10 or about_units(name)):
             layout.tags[k] = [cell_at(row, k) for row in data[:TAG_ROWS]]
+
+
+def _find_stamps(layout: Layout, data: Rows, core: list[int]) -> None:
+    """Fill in `stamps` and `zeros`."""
     typical = next(row for row in reversed(data) if all(layout.kind(cell_at(row, k)) == "value" for k in core))
     for k in core:
         if STAMP.fullmatch(typical[k]):
-            dated = k > 0 and bool(DATE.fullmatch(typical[k - 1]))
-            layout.stamps[k] = slice(k - dated, k + 1 + (cell_at(typical, k + 1).upper() in ("AM", "PM")))
-            layout.tags = {j: cells for j, cells in layout.tags.items() if not k - dated <= j < layout.stamps[k].stop}
+            first = k - 1 if k > 0 and DATE.fullmatch(typical[k - 1]) else k
+            last = k + 1 if cell_at(typical, k + 1).upper() in ("AM", "PM") else k
+            layout.stamps[k] = slice(first, last + 1)
+            layout.tags = {j: cells for j, cells in layout.tags.items() if not first <= j <= last}
         elif typical[k].isdecimal() and len(typical[k]) < 20 and (zero := zero_of(int(typical[k]))):
             layout.zeros[k] = zero
-
-    # Settings stand above the data or beside it, or under a heading that is not a channel's.
-    used = set(layout.columns)
-    beside = [["" if k in used else cell for k, cell in enumerate(row)] for row in data[:40]]
-    above = [row for row in rows[: layout.start] if any(row)]
-    layout.settings = find_settings(lines[: layout.start], above, beside, layout.decimal)
-    layout.own_settings = by_column(above, len(layout.columns))
-    return layout

@@ -3,22 +3,34 @@
 import codecs
 import os
 import queue
+import re
 import threading
 from collections.abc import Callable
 
-MAX_LINE = 1 << 20
-BLOCK = 1 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+import numpy as np
+
+MAX_LINE = 1 << 20  # bytes
+BLOCK = 1 << 20  # bytes that are read from a file at once
+_BYTE_ORDER_MARKS = {  # UTF-32's begin like UTF-16's, so they come first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DOS_END = b"\x1a"
+#: A line that opens a quoted cell, and then up to 50 that go on with it. One that starts like a row of numbers
+#: does not, lest a stray quote swallow samples. The cell is closed unless the text ends first.
+_BROKEN_CELL = re.compile(
+    rb'(?![#%])(?:[^"\n]|"[^"\n]*+")*+(?<![^,;\t|\n "])"(?:[^"\n]|"")*+'
+    rb'(?:\n(?![-+\d.:eE]*\d(?:[,;\t|]| +[-+\d]))(?:[^"\n]|"")*+){1,50}(?:(?P<closed>"(?=[,;\t|\n ]).*)|\Z)'
+)
 
 #: Takes the seconds to wait. Gives bytes, b"" at the end, or None if nothing came in time.
 Reader = Callable[[float | None], bytes | None]
 
 
 def pipe_reader(descriptor: int) -> Reader:
-    """Hands over whatever has arrived, without waiting for a buffer to fill."""
+    """A `Reader` of this file `descriptor` that hands over whatever has arrived, without waiting for a full buffer."""
     arrived: queue.Queue[bytes | OSError] = queue.Queue(maxsize=64)
 
     def pump() -> None:
@@ -37,7 +49,7 @@ def pipe_reader(descriptor: int) -> Reader:
         parts += [arrived.get() for _ in range(arrived.qsize())]
         if isinstance(parts[-1], OSError):
             raise parts[-1]
-        if not parts[-1]:
+        if not parts[-1]:  # the next call must see the end too
             arrived.put(b"")
         return b"".join(part for part in parts if isinstance(part, bytes))
 
@@ -46,19 +58,27 @@ def pipe_reader(descriptor: int) -> Reader:
 
 
 class Lines:
-    """Lines end in a line feed. UTF-16 and UTF-32 become UTF-8; other bytes pass as they are.
+    """Text in blocks of whole lines, each ending in a line feed. UTF-16 and UTF-32 become UTF-8.
 
-    `fraction` says how much of a file has been read; a live stream has none.
+    Parameters
+    ----------
+    read : Reader
+        The source of the bytes.
+    fraction : callable, optional
+        Says how much of a file has been read. Without it, the source is taken for a live stream.
     """
 
     def __init__(self, read: Reader, fraction: Callable[[], float] | None = None) -> None:
-        self.live, self.fraction = fraction is None, fraction or (lambda: 0.0)
-        self._peeked: bytes | None = None
-        self._read, self._rest, self._after_return = read, b"", False
-        self._start: bytes | None = b""  # held until there is enough to tell the encoding
-        self._decoder: codecs.IncrementalDecoder | None = None
+        self.live = fraction is None
+        self.fraction = fraction or (lambda: 0.0)
         self.bytes_read = 0
         self.unterminated = False  #: whether the input ended in the middle of a line
+        self._read = read
+        self._peeked: bytes | None = None
+        self._rest = b""  # read, but not yet handed over
+        self._after_return = False  # whether the last block ended between a carriage return and its line feed
+        self._start: bytes | None = b""  # held until there is enough to tell the encoding
+        self._decoder: codecs.IncrementalDecoder | None = None
 
     def peek(self) -> bytes:
         """What `take` will give next."""
@@ -66,37 +86,34 @@ class Lines:
         return self._peeked
 
     def take(self, timeout: float | None = None) -> bytes | None:
-        """The next whole lines, b"" at the end, or None if none came in time."""
+        """The next whole lines, b"" at the end, or None if none came within `timeout` seconds."""
         if self._peeked is not None:
             text, self._peeked = self._peeked, None
             return text
         while (raw := self._read(timeout)) is not None:
             self.bytes_read += len(raw)
             text = self._rest + self._normalise(raw)
+            _limit_line_length(text)
             end = text.rfind(b"\n") + 1
-            for place in range(0, len(text) - MAX_LINE + 1, MAX_LINE // 2):
-                start = text.rfind(b"\n", 0, place) + 1
-                if len(text) - start > MAX_LINE and text.find(b"\n", start, start + MAX_LINE + 1) < 0:
-                    raise ValueError(f"a line is longer than the limit of {MAX_LINE:,} bytes; give one sample a row")
-            self._rest = text[end:]
-            if not raw and self._rest.strip(b" \t\x1a"):
-                self._rest, self.unterminated = b"", True
-                return text.rstrip(b"\x1a") + b"\n"
-            if end or not raw:
-                return text[:end]
+            if not raw and text[end:].strip(b" \t" + _DOS_END):
+                self.unterminated = True
+                text = text.rstrip(_DOS_END) + b"\n"
+                end = len(text)
+            whole, still_open = _join_broken_cells(text[:end], final=not raw)
+            self._rest = still_open + text[end:]
+            if whole or not raw:
+                return whole
         return None
 
     def _normalise(self, raw: bytes) -> bytes:
+        """The next bytes in UTF-8 or a code page, with line feeds for line ends."""
         final = not raw
         if self._start is not None:
             raw = self._start = self._start + raw
             if len(raw) < 4 and not final:
                 return b""
             self._start = None
-            bare = {(True, False): "utf-16-be", (False, True): "utf-16-le"}.get(
-                (raw[0:4:2] == b"\0\0", raw[1:4:2] == b"\0\0")
-            )
-            if encoding := next((name for mark, name in _MARKS if raw.startswith(mark)), bare):
+            if encoding := _wide_encoding(raw):
                 self._decoder = codecs.getincrementaldecoder(encoding)()
             while raw.startswith(codecs.BOM_UTF8):
                 raw = raw.removeprefix(codecs.BOM_UTF8)
@@ -108,8 +125,49 @@ class Lines:
         if b"\0" in raw:
             raise ValueError(f"zero bytes before byte {self.bytes_read:,}: damaged text, or not a known format")
         if raw:
-            raw, self._after_return = (
-                raw.removeprefix(b"\n" if self._after_return else b""),
-                raw.endswith(b"\r"),
-            )
+            ends_in_return = raw.endswith(b"\r")
+            raw = raw.removeprefix(b"\n") if self._after_return else raw
+            self._after_return = ends_in_return
         return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, by the byte order mark; without one, by the zero bytes of the first two characters."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even_are_zero = start[0:4:2] == b"\0\0"
+    odd_are_zero = start[1:4:2] == b"\0\0"
+    if even_are_zero == odd_are_zero:
+        return None
+    return "utf-16-be" if even_are_zero else "utf-16-le"
+
+
+def _limit_line_length(text: bytes) -> None:
+    """A line that is too long must cover one of the places tried, so the rest of the text need not be searched."""
+    for place in range(0, len(text) - MAX_LINE + 1, MAX_LINE // 2):
+        start = text.rfind(b"\n", 0, place) + 1
+        if len(text) - start > MAX_LINE and text.find(b"\n", start, start + MAX_LINE + 1) < 0:
+            raise ValueError(f"a line is longer than the limit of {MAX_LINE:,} bytes; give one sample a row")
+
+
+def _join_broken_cells(text: bytes, final: bool) -> tuple[bytes, bytes]:
+    """Put a row with line breaks in a quoted cell on one line. Blank lines follow it, so that line numbers hold.
+
+    Gives the whole rows; and, unless the text is `final`, a last row whose cell is still open.
+    """
+    if b'"' not in text:
+        return text, b""
+    codes = np.frombuffer(text, np.uint8)
+    starts = np.r_[0, np.flatnonzero(codes == ord("\n")) + 1]
+    quotes_by_line = np.diff(np.searchsorted(np.flatnonzero(codes == ord('"')), starts))
+    pieces, done = [], 0
+    for start in starts[:-1][quotes_by_line % 2 == 1].tolist():
+        if start < done or not (row := _BROKEN_CELL.match(text, start)):
+            continue
+        if row["closed"]:
+            pieces += [text[done:start], row[0].replace(b"\n", b" "), b"\n" * row[0].count(b"\n")]
+            done = row.end()
+        elif not final:
+            return b"".join([*pieces, text[done:start]]), text[start:]
+    return b"".join([*pieces, text[done:]]), b""

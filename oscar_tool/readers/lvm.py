@@ -16,7 +16,7 @@ from .layout import Dialect, Layout
 from .lines import Lines
 from .rows import RowParser
 from .table import HEAD_ROWS, Block, Column, ColumnTable, Segment, limit_columns
-from .text import MAX_PREAMBLE, read_ahead
+from .text import limit_preamble, read_ahead
 
 #: The start of a line that is no row of data. An empty X cell stands before a row's first number.
 _TAG = re.compile(rb'\n(?!(?i:nan|inf)\b)"?[A-Za-z*]')
@@ -112,13 +112,15 @@ class LvmTable(ColumnTable):
 
     def _split(self) -> Iterator[_Run]:
         header, coming = None, _Header(self._tags)
+        size = 0
         for line, rows, cells in self._pieces():
+            if not header:
+                size += len(rows) + sum(map(len, cells)) + len(cells)
+                limit_preamble(line, size)
             if rows and header and coming.tags:
                 raise ValueError(f"line {coming.line:,} holds text ({next(iter(coming.tags))[:40]!r}) among the data")
             if rows and header:
                 yield header, rows, line
-            elif not header and line > MAX_PREAMBLE:
-                raise ValueError(f"no rows of numbers found in the first {MAX_PREAMBLE:,} lines")
             elif cells[:1] == ["X_Value"]:
                 names = cells[: max(k for k, cell in enumerate(cells) if cell) + 1]
                 header, coming = _Header(coming.tags, names, line), _Header()

@@ -1,6 +1,7 @@
 """A file or stream as checked channels with a sample rate."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,12 +15,18 @@ from oscar_lib._checks import Array
 from oscar_lib._files import PathLike
 
 from . import axes, labels, units
+from .axes import Axis
+from .cells import DATE
 from .clock import Clock, Rules
 from .column_units import attach_units
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
 from .table import Block, ColumnTable, Stake
+from .time_step import has_jump
 from .timing import Timing, Timings
+
+#: A number with something around it: "1.5 mV", "(1+2j)", "[1.5" or "np.float64(1.5)".
+_LIKE_A_NUMBER = re.compile(r"([a-zA-Z][\w.]*\(|b'|\W{0,3})[+-]?\d")
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Reading:
 
     @contextmanager
     def open(self, path: PathLike) -> Iterator["Recording"]:
-        """Open a file, a named pipe, or ``-`` for standard input."""
+        """Open `path` for the length of a ``with`` block. It is a file, a named pipe, or ``-`` for standard input."""
         if self.time_unit is not None and not units.seconds(str(self.time_unit)):
             raise ValueError(f"time_unit must be a unit of time, such as s, ms or day; got {self.time_unit!r}")
         dialect = Dialect(
@@ -53,97 +60,111 @@ class Reading:
             yield Recording(table, live, self)
 
 
-@contextmanager
-def open_recording(
-    path: PathLike,
-    rate: float | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    skip_rows: int = 0,
-) -> Iterator["Recording"]:
-    """`Reading.open`, in one call."""
-    with Reading(rate, delimiter, decimal, skip_rows).open(path) as recording:
-        yield recording
-
-
 class Recording:
-    """The channels of a table, apart from its time and index columns. Made by `Reading.open`."""
+    """The channels of a table, apart from its time and index columns. Made by `Reading.open`.
+
+    A channel is known by its place in ``table.columns``.
+
+    Attributes
+    ----------
+    table : ColumnTable
+        All that the file's format has found.
+    live : bool
+        Whether it is a stream, which is read only once and may never end.
+    reading : Reading
+        The user's options.
+    channels : list of int
+        The columns that can be tested.
+    harmless : set of Stake
+        What cannot change the answer, given how the channels were chosen. `choose` sets it.
+    clocks : list of Clock
+        Those of the last `read`. The first is that of its first channel.
+    """
 
     def __init__(self, table: ColumnTable, live: bool, reading: Reading) -> None:
-        self.table, self.live, self.reading = table, live, reading
+        self.table = table
+        self.live = live
+        self.reading = reading
+        self.harmless: set[Stake] = set()
+        self.clocks: list[Clock] = []
         self._given_rate = None if reading.rate is None else check.positive("rate", reading.rate)
-        columns = table.columns
-        attach_units(table)
-        self.harmless: set[Stake] = set()  #: what the choice of channels has settled
         self._in_use: Sequence[int] = ()  # the channels of the last `read`
-        ranks = {k: rank for k, column in enumerate(columns) if (rank := axes.rank(column)) is not None}
-        self._axes = sorted(ranks, key=ranks.__getitem__)
-        self._clocks = {k: ranks[k] for k in self._axes if self._is_clock(k, ranks[k])}
-        self.channels = [k for k in range(len(columns)) if k not in ranks and not self._is_setting(k)]
+        self._timing: dict[int, Timing] = {}
+
+        attach_units(table)
+        columns = table.columns
+        self._axes = {k: axis for k, column in enumerate(columns) if (axis := axes.kind(column)) is not None}
+        self._time_columns = axes.clocks(columns, self._axes, first_is_time=bool(reading.time_unit))
+        self.channels = [k for k in range(len(columns)) if k not in self._axes and not self._is_setting(k)]
+        self._look_into_text()
         if not self.channels:
-            found = [f"{columns[k].name!r} is a time or index column" for k in self._axes[:3]]
+            found = [f"{columns[k].name!r} {self._why_no_channel(k)}" for k in list(self._axes)[:3]]
             found += [f"{name} {reason}" for name, reason in list(table.left_out.items())[:5]]
             raise ValueError("; ".join(["no data channel found", *found]))
-        for name in () if any(column.stamps for column in columns) else table.tags:
-            if labels.role(name) == "time":
-                table.note(f"the stamps in {name!r} are in no known format, so gaps cannot be seen")
-        self._timings = Timings(table, self.channels, self._clocks, reading.time_unit)
-        self._timing: dict[int, Timing] = {}
-        self.clocks: list[Clock] = []  #: of the last `read`; the first is its first channel's
-
-    def _is_clock(self, k: int, rank: int) -> bool:
-        column = self.table.columns[k]
-        leads = k == 0 or any(other.axis == column.name for other in self.table.columns[:64])
-        if axes.is_counter(column) and np.any(np.diff(column.head) == 0):
-            return False
-        return rank < 3 or (leads and bool(np.all(np.diff(column.head) >= 0)))
+        self._timings = Timings(table, self.channels, self._time_columns, reading.time_unit)
 
     def _is_setting(self, k: int) -> bool:
         """A constant column that stands before the time column, or is named like a setting."""
         column = self.table.columns[k]
-        constant = column.head.size > 1 and bool(np.all(column.head == column.head[0]))
-        before_time = column.length is None and k < next(iter(self._clocks), 0)
-        return constant and (before_time or labels.role(column.name) == "setting")
+        before_time = column.length is None and k < next(iter(self._time_columns), 0)
+        return axes.is_constant(column) and (before_time or labels.role(column.name) == "setting")
+
+    def _look_into_text(self) -> None:
+        """Say so if a column of text may be a channel, or the only clock."""
+        table = self.table
+        times = (table.columns[k] for k, axis in self._time_columns.items() if axis <= Axis.LIKELY_TIME)
+        has_time = not all(map(axes.is_constant, times))
+        for name, (_, cells) in table.tags.items():
+            varies = len(set(cells)) > min(8, len(cells) // 2)
+            if labels.role(name) == "time" or (varies and all(re.search(r"\d:\d\d", cell[:60]) for cell in cells)):
+                if not has_time:
+                    table.note(f"the stamps in {name!r} are in no known format, so gaps cannot be seen")
+            elif varies and not labels.role(name):
+                numbers = [cell for cell in cells if _LIKE_A_NUMBER.match(cell) and not DATE.match(cell)]
+                if 2 * len(numbers) > len(cells):
+                    table.leave_out(name, f"holds text that looks like numbers, such as {numbers[0][:30]!r}")
 
     def name(self, k: int) -> str:
+        """The name of column `k`."""
         return self.table.columns[k].name
+
+    def _why_no_channel(self, k: int) -> str:
+        if k not in self._axes:
+            return "is a constant setting"
+        if self._axes[k] == Axis.RAMP and k not in self._time_columns:
+            return "moves steadily one way, as no signal does"
+        return "is a time or index column"
 
     @property
     def left_out(self) -> dict[str, str]:
         """Everything in the file that is no channel, and why."""
-        channels = set(self.channels)
-        skipped = {
-            column.name: "is a time or index column" if k in self._axes else "is a constant setting"
-            for k, column in enumerate(self.table.columns)
-            if k not in channels
-        }
-        return skipped | self.table.left_out
+        others = sorted(set(range(len(self.table.columns))) - set(self.channels))
+        return {self.name(k): self._why_no_channel(k) for k in others} | self.table.left_out
 
     @property
     def warnings(self) -> list[str]:
+        """What was guessed or passed over and could change the answer, for the channels of the last `read`."""
+        in_use = [self.table.columns[k] for k in self._in_use]
         found = list(self.table.notes)
-        for omission in self.table.omissions:
-            if omission.stake not in self.harmless and any(
-                omission.concerns(self.table.columns[k]) for k in self._in_use
-            ):
+        for omission in list(self.table.omissions):
+            if omission.stake not in self.harmless and any(map(omission.concerns, in_use)):
                 found.append(omission.text + omission.stake.value)
         found += [text for clock in self.clocks for text in clock.warnings.values()]
         return list(dict.fromkeys(found))
 
     def find(self, wanted: str | int) -> int:
-        """A channel by name, in any letter case and with or without its unit or group, or by position from 1."""
+        """The `wanted` channel: by name, in any letter case and with or without its unit or group; or by position."""
         text, columns = str(wanted).strip().lstrip("/"), self.table.columns
-        loosely = (
+        names = {k: (columns[k].name, f"{columns[k].group}/{columns[k].leaf}") for k in (*self.channels, *self._axes)}
+        ever_looser = (
             str,
             str.casefold,
             lambda name: labels.parse(name).key,
             lambda name: " ".join(labels.words(name)) if labels.parse(name).unit else name.casefold(),
             lambda name: name.rpartition("/")[2],
+            lambda name: labels.parse(name.rpartition("/")[2]).key,
         )
-        for key in loosely if isinstance(wanted, str) else ():
-            names = {
-                k: (columns[k].name, f"{columns[k].group}/{columns[k].leaf}") for k in (*self.channels, *self._axes)
-            }
+        for key in ever_looser if isinstance(wanted, str) else ():
             matches = [k for k in names if key(text) in map(key, names[k])]
             if len(matches) > 1:
                 listed = ", ".join(repr(self.name(k)) for k in matches[:8])
@@ -151,7 +172,7 @@ class Recording:
                     f"{len(matches)} channels match {text!r} ({listed}): give the full name, or the position from 1"
                 )
             if matches and matches[0] in self._axes:
-                raise ValueError(f"{text!r} is a time or index column, and cannot be tested")
+                raise ValueError(f"{text!r} {self._why_no_channel(matches[0])}, and cannot be tested")
             if matches:
                 return matches[0]
         if text.isdecimal() and 1 <= int(text) <= len(self.channels):
@@ -161,17 +182,15 @@ class Recording:
         raise ValueError(f"no channel {text!r}; there are " + ", ".join(repr(self.name(k)) for k in self.channels[:20]))
 
     def timing(self, channel: int) -> Timing:
+        """The sample rate and time column of a `channel`."""
         if channel not in self._timing:
             self._timing[channel] = self._timings.of(channel, self._given_rate)
         return self._timing[channel]
 
-    def rate(self, channel: int) -> float | None:
-        """Hz: the rate given by the caller, or else the file's."""
-        return self.timing(channel).rate
-
     def same_rate(self, one: int, other: int) -> bool:
-        a, b = self.timing(one).own_rate, self.timing(other).own_rate
-        return not a or not b or abs(a / b - 1) < 1e-3
+        """Whether the file gives the channels `one` and `other` the same rate, to 0.1%, or leaves one open."""
+        rate, other_rate = self.timing(one).own_rate, self.timing(other).own_rate
+        return not rate or not other_rate or abs(rate / other_rate - 1) < 1e-3
 
     def read(
         self,
@@ -180,36 +199,44 @@ class Recording:
         slip: float | None = None,
         rate: float | None = None,
     ) -> Iterator[list[Array]]:
-        """Blocks of these channels, with their clocks checked. `required` channels must be finite.
+        """Read channels in blocks, and check their clocks.
 
-        `slip` is that of `Rules`; `rate` is the one in use, if that is not this file's.
+        Parameters
+        ----------
+        required : sequence of int
+            Channels in which every sample must be a finite number.
+        optional : sequence of int
+            Channels that may have NaN.
+        slip : float, optional
+            Seconds by which a sample may be early or late, if a reference's phase depends on the clock.
+        rate : float, optional
+            The rate in use in Hz, if that is not this file's.
+
+        Yields
+        ------
+        list of ndarray
+            The next samples of each required channel, and then of each optional one.
         """
-        columns, wanted = self.table.columns, [*required, *optional]
         if not all(self.same_rate(required[0], k) for k in required):
             rates = (f"{self.name(k)!r} has {self.timing(k).own_rate:g} Hz" for k in required)
             raise ValueError("the channels have different sample rates: " + ", ".join(rates))
+        wanted = [*required, *optional]
         self._in_use = required or optional
-        clocks: dict[int, Clock] = {}
-        stamps: dict[int, int] = {}  # the time column that each clock follows
-        for k in required or wanted[:1]:
-            timing = self.timing(k)
-            axis = timing.axis
-            if (
-                axis is not None
-                and axis not in stamps.values()
-                and (required or columns[axis].length == columns[k].length)
-            ):
-                stamps[k] = axis
-            rules = Rules(slip, self.reading.allow_gaps)
-            clocks[k] = Clock(timing, columns[stamps[k]] if k in stamps else None, rate or timing.rate, rules)
+        clocks, time_column = self._start_clocks(required or wanted[:1], bool(required), slip, rate)
         self.clocks = list(clocks.values())
+        ramps = [] if time_column else self._unnamed_clock(wanted[0])
+        order = [*wanted, *time_column.values(), *ramps]
+        last_of_ramp = np.empty(0)
         held: list[list[Array]] = []  # until it is clear that no rows were lost before them
-        for block in self.table.blocks(order := [*wanted, *stamps.values()]):
+        for block in self.table.blocks(order):
             if size := block.values[0].size:
                 values = dict(zip(order, block.values, strict=True))
-                self._check_finite({k: values[k] for k in (*required, *stamps.values())}, block)
+                self._check_finite({k: values[k] for k in (*required, *time_column.values())}, block)
                 for k, clock in clocks.items():
-                    clock.follow(size, values[stamps[k]] if k in stamps else None, block.place)
+                    clock.follow(size, values[time_column[k]] if k in time_column else None, block.place)
+                for k in ramps:
+                    self._check_ramp(k, np.r_[last_of_ramp, values[k]])
+                    last_of_ramp = values[k][-1:]
                 held.append(block.values[: len(wanted)])
             while held and not any(clock.in_doubt for clock in self.clocks):
                 yield held.pop(0)
@@ -218,6 +245,35 @@ class Recording:
         yield from held
         if self.table.shortfall and required:
             raise ValueError(self.table.shortfall)
+
+    def _start_clocks(
+        self, channels: Sequence[int], must_fit: bool, slip: float | None, rate: float | None
+    ) -> tuple[dict[int, Clock], dict[int, int]]:
+        """A clock for each channel; and the time column that it follows, unless an earlier one does so."""
+        columns, clocks = self.table.columns, {}
+        time_column: dict[int, int] = {}
+        for k in channels:
+            timing = self.timing(k)
+            is_new = timing.axis not in time_column.values()
+            if timing.axis is not None and is_new and (must_fit or columns[timing.axis].length == columns[k].length):
+                time_column[k] = timing.axis
+            axis = columns[time_column[k]] if k in time_column else None
+            clocks[k] = Clock(timing, axis, rate or timing.rate, Rules(slip, self.reading.allow_gaps))
+        return clocks, time_column
+
+    def _unnamed_clock(self, channel: int) -> list[int]:
+        """The first column, if it always rises and may be a time under a name that is not known here."""
+        first = self.table.columns[0]
+        may_be_time = self._axes.get(0) == Axis.RAMP and not first.unit and not labels.is_monitor(first.leaf)
+        fits = first.length == self.table.columns[channel].length
+        return [0] if may_be_time and fits and np.all(np.diff(first.head) > 0) else []
+
+    def _check_ramp(self, k: int, values: Array) -> None:
+        if has_jump(values, self.table.columns[k].head):
+            self.table.note(
+                f"{self.name(k)!r} rises like a clock, and has a gap or steps back; it is not named as a time, "
+                "so lost rows are not refused: if it is one, give --time-unit"
+            )
 
     def _check_finite(self, columns: dict[int, Array], block: Block) -> None:
         for k, values in columns.items():

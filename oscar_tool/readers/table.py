@@ -109,6 +109,8 @@ class ColumnTable(ABC):
         self.unread: list[str] = []  #: those of them that may hold samples
         self.notes: list[str] = []  #: warnings for the user
         self.omissions: dict[Omission, None] = {}  #: a set that keeps its order
+        #: The columns to which release 0.2.0 gave other numbers, with what was wrong. Its runs cannot go on with them.
+        self.misread_before: dict[str, str] = {}
         self.shortfall = ""  #: says, once the file is read, that it has fewer samples than it declares
         self.fraction = 0.0  #: of the file read so far
 

@@ -1,16 +1,25 @@
 """The one place that chooses a channel's time column and sample rate, from all that a file declares."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from . import axes, labels, units
+from .axes import Axis
 from .cells import moment
 from .declared_rates import declared_rates, rounding
 from .table import Column, ColumnTable, Segment, Settings, ancestry, parent
 from .time_step import Step, find_step, simplest
 
-_START = re.compile(r"(wf |acquisition |recording )?start ?(date )?(time|date)?|t0|time coverage start")
+_START_KEY = re.compile(r"(wf |acquisition |recording )?start ?(date )?(time|date)?|t0|time coverage start")
+_SAME_RATE = 0.01  # two declared rates that differ by less than this share are one
+POLLED_SLACK = 0.2  #: the share by which a polled log may run slower than it was asked to
+
+#: When a channel's first sample was taken: a `Column.origins`, and a segment that counts from there.
+_Start = tuple[tuple[float, ...], Segment]
 
 
 @dataclass(frozen=True)
@@ -31,130 +40,174 @@ class Timing:
 
 @dataclass(frozen=True)
 class _Declared:
+    """A rate in Hz that a setting gives."""
+
     rate: float
-    source: str
-    scope: str | None  #: the group that says so; None for the channel itself
+    key: str
+    owner: str  # whose setting it is, in words
+    group: str | None = None  # None for the channel's own
+
+    @property
+    def source(self) -> str:
+        return f"{self.key!r} of {self.owner}"
 
 
 def interval(segment: Segment) -> float | None:
-    """In seconds."""
-    unit = units.seconds(segment.unit) if segment.interval else None
-    return segment.interval * unit if segment.interval and unit else None
+    """The seconds between the samples of `segment`, if it declares them in a unit of time."""
+    if not segment.interval or not (unit := units.seconds(segment.unit)):
+        return None
+    return segment.interval * unit
 
 
 class Timings:
-    """Finds the timing of each channel of a table. `clocks` are its time and index columns, the surest first."""
+    """Finds the timing of each channel of a table.
 
-    def __init__(self, table: ColumnTable, channels: list[int], clocks: dict[int, int], time_unit: str | None) -> None:
-        self._table, self._clocks, self._time_unit = table, clocks, time_unit
-        self._occupied = {group for k in channels for group in ancestry(table.columns[k].group)}
+    Parameters
+    ----------
+    table : ColumnTable
+    channels : list of int
+        The columns that are channels.
+    clocks : dict
+        The columns that are clocks, the best first, as `axes.clocks` gives them.
+    time_unit : str or None
+        The user's unit for a time column that has none.
+    """
+
+    def __init__(self, table: ColumnTable, channels: list[int], clocks: dict[int, Axis], time_unit: str | None) -> None:
+        self._table = table
+        self._clocks = clocks
+        self._time_unit = time_unit
         self._rates = {group: declared_rates(found, table.decimal) for group, found in table.settings.items()}
-        self._starts = {group: _start(found) for group, found in table.settings.items()}
-        self._axes: dict[int, Timing] = {}
-        self._annexes: dict[str, list[str]] = {}  # groups without channels speak for the nearest one with some
+        self._starts = {group: _declared_start(found) for group, found in table.settings.items()}
+        self._by_axis: dict[int, Timing] = {}
+        # What a group without channels declares applies to the nearest group around it that has some.
+        self._empty_groups_in = defaultdict(list)
+        occupied = {group for k in channels for group in ancestry(table.columns[k].group)}
         for group in dict.fromkeys([*table.settings, *(table.columns[k].group for k in clocks)]):
-            if group not in self._occupied:
-                self._annexes.setdefault(next(g for g in ancestry(group) if g in self._occupied), []).append(group)
+            if group not in occupied:
+                self._empty_groups_in[next(outer for outer in ancestry(group) if outer in occupied)].append(group)
 
     def of(self, k: int, given: float | None) -> Timing:
-        """The timing of column `k`. A `given` rate overrides the file's, and settles any conflict in it."""
-        column = self._table.columns[k]
-        axis, declared = self._axis(k), self._declared(column, bool(given))
-        timing = Timing() if axis is None else self._stamped(axis)
-        if declared:
-            timing = self._reconcile(column, timing, declared, bool(given))
-        elif not timing.rate and column.segments and (preset := _by_segment(column)):
+        """The timing of column `k`. A `given` rate in Hz overrides the file's, and settles any conflict in it."""
+        column, axis = self._table.columns[k], self._axis(k)
+        timing = Timing() if axis is None else self._by_stamps(axis)
+        if declared := self._declared(column, settled=bool(given)):
+            timing = self._reconcile(column, timing, declared, settled=bool(given))
+        elif not timing.rate and (preset := _by_segment(column)):
             doubt = (
                 f"an interval of 1 s is what LabVIEW writes when it has none; if {preset.source} is that, give --rate"
             )
             timing = replace(timing, rate=preset.rate, source=preset.source, doubt=doubt)
         timing = replace(timing, own_rate=timing.rate, segments=column.segments, origins=column.origins)
-        starts = (_start(column.settings), *(self._starts.get(group) for group in ancestry(column.group)))
-        if not column.segments and (start := next(filter(None, starts), None)):
+        if not column.segments and (start := self._start(column, axis)):
             timing = replace(timing, origins=start[0], segments=[start[1]])
-        if given and timing.rate and abs(timing.rate / given - 1) > 0.01:
+        if not given:
+            return timing
+        if timing.rate and abs(timing.rate / given - 1) > _SAME_RATE:
             self._table.note(f"the given rate, {given:g} Hz, is used in place of the file's {timing.rate:g} Hz")
-        return replace(timing, rate=given, source="--rate", given=True, doubt="") if given else timing
+        return replace(timing, rate=given, source="--rate", given=True, doubt="")
 
     def _scopes(self, column: Column) -> Iterator[list[str]]:
-        """The groups that can speak for a column, the nearest first."""
+        """The groups whose declarations can apply to a column, the nearest first."""
         for group in ancestry(column.group):
             yield [group]
-            yield self._annexes.get(group, [])
+            yield self._empty_groups_in[group]
 
     def _axis(self, k: int) -> int | None:
         """The channel's time column: the one that the file ties it to, or else the nearest that fits."""
         columns, column = self._table.columns, self._table.columns[k]
-        tied = [c for c in self._clocks if columns[c].name == column.axis]
-        if column.axis and tied:
+        if column.axis and (tied := [c for c in self._clocks if columns[c].name == column.axis]):
             return max(tied, key=lambda c: (c < k, c))
-        near = [[c for c in self._clocks if columns[c].group in groups] for groups in self._scopes(column)]
-        for clocks in near:
-            if fitting := [c for c in clocks if columns[c].length == column.length]:
-                twins = [c for c in fitting if _stem(columns[c]) == _stem(columns[fitting[0]])]
-                return max((c for c in twins if c < k), default=fitting[0])  # time, x, time, y
+        for groups in self._scopes(column):
+            if fitting := [
+                c for c in self._clocks if columns[c].group in groups and columns[c].length == column.length
+            ]:
+                # In "time, x, time, y" each channel has the time column before it.
+                twins = [c for c in fitting if _is_twin(columns[c], columns[fitting[0]])]
+                return max((c for c in twins if c < k), default=fitting[0])
         if column.axis is not None or column.segments:
             return None
         # A time column beside it of another length is a fault, which reading will name.
         beside = (c for c in self._clocks if columns[c].group in _own_groups(column))
         return next((c for c in beside if labels.role(columns[c].name) == "time"), None)
 
-    def _stamped(self, axis: int) -> Timing:
-        if axis not in self._axes:
-            column = self._table.columns[axis]
-            step, unit = find_step(column.head), axes.seconds(column)
-            source, doubt = f"the time column {column.name!r}", ""
-            if not column.stamps and not (axes.named_unit(column) and unit):
-                if self._time_unit:
-                    unit, source = units.seconds(self._time_unit), f"{source} and --time-unit"
-                elif unit:
-                    source += ", taken to be in seconds" if unit == 1 else ", taken to count from 1970"
-                    if column.named and self._clocks[axis] > 1:
-                        doubt = f"{column.name!r} is taken for a time in seconds; if it is none, give --rate"
-            elif self._time_unit and units.seconds(self._time_unit) != unit:
+    def _start(self, column: Column, axis: int | None) -> _Start | None:
+        """By a setting; or else by dated stamps that were too coarse to be the clock."""
+        starts = (_declared_start(column.settings), *(self._starts.get(group) for group in ancestry(column.group)))
+        if declared := next(filter(None, starts), None):
+            return declared
+        for other in (self._table.columns[c] for c in self._clocks if c != axis):
+            if other.stamps and other.origins and (other.group, other.length) == (column.group, column.length):
+                ticks = np.diff(np.unique(other.head[np.isfinite(other.head)]))
+                if ticks.size and np.isfinite(other.head[0]):
+                    return other.origins, Segment(0, float(other.head[0]), grain=float(ticks.min()))
+        return None
+
+    def _by_stamps(self, axis: int) -> Timing:
+        if axis in self._by_axis:
+            return self._by_axis[axis]
+        column = self._table.columns[axis]
+        unit = axes.seconds(column)
+        source = f"the time column {column.name!r}"
+        doubt = ""
+        if column.stamps or (unit and axes.named_unit(column)):
+            if self._time_unit and units.seconds(self._time_unit) != unit:
                 self._table.note(f"--time-unit is not used: {column.name!r} has a unit of its own")
-            rate = _rate(step, unit) if step and unit else None
-            self._axes[axis] = Timing(rate, source if rate else None, axis=axis, unit=unit, step=step, doubt=doubt)
-        return self._axes[axis]
+        elif self._time_unit:
+            unit = units.seconds(self._time_unit)
+            source += " and --time-unit"
+        elif unit:
+            source += ", taken to be in seconds" if unit == 1 else ", taken to count from 1970"
+            if column.named and self._clocks[axis] > Axis.LIKELY_TIME:
+                doubt = f"{column.name!r} is taken for a time in seconds; if it is none, give --rate"
+        step = find_step(column.head)
+        timing = Timing(axis=axis, unit=unit, step=step, doubt=doubt)
+        self._by_axis[axis] = replace(timing, rate=_rate(step, unit), source=source) if step and unit else timing
+        return self._by_axis[axis]
+
+    def _declarations(self, column: Column) -> Iterator[list[_Declared]]:
+        """The rates that are declared for a column, in lists of equally near ones, the nearest first."""
+        if (by_segment := _by_segment(column)) and not column.segments[0].preset:
+            yield [by_segment]
+        own = declared_rates(column.settings, self._table.decimal)
+        yield [_Declared(rate, key, repr(column.name)) for key, rate in own]
+        for groups in self._scopes(column):
+            yield [
+                _Declared(rate, key, f"the group {group!r}" if group else "the file", group)
+                for group in groups
+                for key, rate in self._rates.get(group, ())
+            ]
 
     def _declared(self, column: Column, settled: bool) -> _Declared | None:
         """The nearest declaration of a rate. Two that are equally near and disagree count as none."""
-        if column.segments and not column.segments[0].preset and (by_segment := _by_segment(column)):
-            return by_segment
-        own: list[tuple[str, float, str | None]] = [
-            (key, rate, None) for key, rate in declared_rates(column.settings, self._table.decimal)
-        ]
-        around: Iterator[list[tuple[str, float, str | None]]] = (
-            [(key, rate, group) for group in groups for key, rate in self._rates.get(group, ())]
-            for groups in self._scopes(column)
-        )
-        if not (found := own or next((rates for rates in around if rates), [])):
+        if not (nearest := next(filter(None, self._declarations(column)), None)):
             return None
-        key, rate, scope = found[0]
-        if others := [entry for entry in found if abs(entry[1] / rate - 1) > 0.01]:
-            if not settled:
-                both = f"{key!r} gives {rate:g} Hz but {others[0][0]!r} {others[0][1]:g} Hz"
-                self._table.note(f"the file declares two sample rates, and neither is used: {both}; give --rate")
-            return None
-        owner = repr(column.name) if scope is None else f"the group {scope!r}" if scope else "the file"
-        return _Declared(rate, f"{key!r} of {owner}", scope)
+        first = nearest[0]
+        for other in nearest:
+            if abs(other.rate / first.rate - 1) > _SAME_RATE:
+                if not settled:
+                    both = f"{first.key!r} gives {first.rate:g} Hz but {other.key!r} {other.rate:g} Hz"
+                    self._table.note(f"the file declares two sample rates, and neither is used: {both}; give --rate")
+                return None
+        return first
 
     def _reconcile(self, column: Column, stamped: Timing, declared: _Declared, settled: bool) -> Timing:
         """Stamps and a declaration must agree, unless one of them is nearer to the channel."""
-        by_word = replace(stamped, rate=declared.rate, source=declared.source, doubt="")
+        as_declared = replace(stamped, rate=declared.rate, source=declared.source, doubt="")
         if not stamped.rate or not stamped.step or stamped.axis is None:
-            return by_word
+            return as_declared
         step, axis = stamped.step, self._table.columns[stamped.axis]
-        rounded, apart = rounding(declared.rate), abs(stamped.rate / declared.rate - 1)
+        rounded = rounding(declared.rate)
+        apart = abs(stamped.rate / declared.rate - 1)
         if apart <= max(2 * step.slack / step.size, 1e-3, rounded):
-            return stamped if rounded else by_word
-        if declared.scope is None and axis.group not in _own_groups(column):
+            return stamped if rounded else as_declared
+        if declared.group is None and axis.group not in _own_groups(column):
             return Timing(declared.rate, declared.source)
         if settled:
             return stamped
         conflict = f"{declared.source} says {declared.rate:g} Hz but the time stamps {stamped.rate:g} Hz"
-        nearer = declared.scope not in (None, column.group) and declared.scope != axis.group == column.group
-        if not nearer and not (step.uneven and apart < 0.2):  # a polled log runs slower than it was asked to
+        stamps_are_nearer = axis.group == column.group and declared.group not in (None, column.group)
+        if not stamps_are_nearer and not (step.uneven and apart < POLLED_SLACK):
             raise ValueError(f"{conflict}: settle it with --rate")
         self._table.note(f"{conflict}, which are used")
         return stamped
@@ -162,12 +215,14 @@ class Timings:
 
 def _rate(step: Step, unit: float) -> float:
     """A step in days or minutes is seldom round in those, but may be in seconds."""
-    seconds = simplest(step.size * unit, 2 * step.slack * unit)[0] if unit > 1 else step.size * unit
+    seconds = simplest(step.size * unit, 2 * step.slack * unit).size if unit > 1 else step.size * unit
     return float(f"{1 / seconds:.12g}")
 
 
-def _stem(column: Column) -> list[str]:
-    return [word for word in labels.words(column.name) if not word.isdecimal()]
+def _is_twin(one: Column, other: Column) -> bool:
+    """Whether two time columns are of one type, and have the same name but for numbers."""
+    names = [[word for word in labels.words(column.name) if not word.isdecimal()] for column in (one, other)]
+    return names[0] == names[1] and one.stamps == other.stamps and axes.is_constant(one) == axes.is_constant(other)
 
 
 def _own_groups(column: Column) -> tuple[str, ...]:
@@ -176,14 +231,15 @@ def _own_groups(column: Column) -> tuple[str, ...]:
 
 
 def _by_segment(column: Column) -> _Declared | None:
-    segment = column.segments[0]
-    seconds = interval(segment)
-    return _Declared(float(f"{1 / seconds:.15g}"), f"{segment.key!r} of {column.name!r}", None) if seconds else None
+    if not column.segments or not (seconds := interval(column.segments[0])):
+        return None
+    return _Declared(float(f"{1 / seconds:.15g}"), column.segments[0].key, repr(column.name))
 
 
-def _start(settings: Settings) -> tuple[tuple[float, ...], Segment] | None:
-    """The date and time of the first sample, if a setting gives them."""
+def _declared_start(settings: Settings) -> _Start | None:
     for key, value in settings:
-        if ":" in value and _START.fullmatch(labels.parse(key).key) and (found := moment(value)):
-            return found[0], Segment(0, found[1], grain=0.0 if re.search(r":\d\d[.,]\d", value) else 1.0)
+        if key and ":" in value and _START_KEY.fullmatch(labels.parse(key).key) and (found := moment(value)):
+            origins, seconds = found
+            has_fraction = re.search(r":\d\d[.,]\d", value)
+            return origins, Segment(0, seconds, grain=0.0 if has_fraction else 1.0)
     return None
