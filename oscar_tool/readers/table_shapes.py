@@ -1,4 +1,4 @@
-"""Tables in which a column is not a channel."""
+"""Tables in which a column is not a channel: those with a channel in each row, and those in long form."""
 
 import re
 from typing import NoReturn
@@ -8,33 +8,38 @@ import numpy as np
 from . import labels
 from .recording import Recording
 
+_MOST_CHANNELS = 64  # a choice: more rows than this, or more labels in turn, are hardly channels
+
 
 def refuse_rows(recording: Recording) -> None:
-    """Refuse text that is far wider than long, or warn if it has rows enough to be right."""
+    """Refuse a text `recording` that is far wider than long, or warn if it has rows enough to be right."""
     columns = [recording.table.columns[k] for k in recording.channels]
     rows = max(column.head.size for column in columns)
-    if columns[0].length is None and not recording.live and len(columns) >= max(2 * rows, 16):
+    is_text_file = columns[0].length is None and not recording.live
+    if is_text_file and len(columns) >= max(2 * rows, 16):
         text = f"the file has {rows:,} rows of {len(columns):,} columns, so its channels may lie in rows"
-        if rows <= 64:
+        if rows <= _MOST_CHANNELS:
             raise ValueError(f"{text}: transpose it, or choose a column with --channel")
         recording.table.note(f"{text}; its columns are taken as the channels")
 
 
 def refuse_long_form(recording: Recording, k: int) -> None:
-    """Refuse a column that several channels share, as a column beside it shows by naming one in each row."""
+    """Refuse column `k` of `recording` if several channels share it, as another shows by naming one in each row."""
     table, column = recording.table, recording.table.columns[k]
     axis = recording.timing(k).axis
     stamps = np.empty(0) if axis is None else table.columns[axis].head
-    repeats = int(np.argmax(stamps != stamps[0])) if stamps.size else 0  # rows that share the first stamp
-    words = {name: np.array(cells) for name, (group, cells) in table.tags.items() if group == column.group}
-    beside = [c for c in table.columns[:64] if (c.group, c.length) == (column.group, column.length)]
-    for name, cells in (words | {c.name: c.head for c in beside}).items():
-        kinds = np.unique(cells).size
-        cycles = np.array_equal(cells[kinds:], cells[:-kinds]) and (name in words or repeats >= kinds)
-        if 2 <= kinds <= min(cells.size // 3, 64) and (cycles or (_names_channels(name) and kinds <= 8)):
-            _refuse(f"{name!r} repeats " + ", ".join(map(str, np.unique(cells)[:6].tolist())), column.name)
+    rows_per_stamp = int(np.argmax(stamps != stamps[0])) if stamps.size else 0
+    texts = {name: np.array(cells) for name, (group, cells) in table.tags.items() if group == column.group}
+    numbers = {c.name: c.head for c in table.columns[:64] if (c.group, c.length) == (column.group, column.length)}
+    for name, cells in (texts | numbers).items():
+        kinds = np.unique(cells)
+        if not 2 <= kinds.size <= min(cells.size // 3, _MOST_CHANNELS):
+            continue
+        cycles = np.array_equal(cells[kinds.size :], cells[: -kinds.size])
+        if (cycles and (name in texts or rows_per_stamp >= kinds.size)) or (_names_channels(name) and kinds.size <= 8):
+            _refuse(f"{name!r} repeats " + ", ".join(map(str, kinds[:6].tolist())), column.name)
     for name in filter(_names_channels, table.left_out):
-        if repeats > 1 and name not in words:
+        if rows_per_stamp > 1 and name not in texts:
             _refuse(f"the time stamps repeat beside {name!r}", column.name)
 
 

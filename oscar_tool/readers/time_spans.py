@@ -12,7 +12,7 @@ class Span:
     first: float
     last: float
     step: float
-    origins: Sequence[float] = ()  #: as a column's
+    origins: Sequence[float] = ()  #: as `Column.origins`
     slip: float = 0.0  #: seconds by which the last sample is late, counted from the start of the run
 
 
@@ -30,25 +30,27 @@ class Extent:
     """The span of the input being read, and how well it is known."""
 
     span: Span
-    stamped: bool = False  #: by a time column
-    dated: bool = False  #: by that column itself, and not by a header
-    cycle: float = 0.0  #: as a column's
-    doubt: float = 0.0  #: in a start that a header gave
-    coarse: float = 0.0  #: by which rounding can lengthen a step
+    stamped: bool = False  #: whether it is known from a time column
+    dated: bool = False  #: whether that column itself gives the date, and not a header
+    cycle: float = 0.0  #: as `Column.cycle`
+    doubt: float = 0.0  #: seconds by which a start that a header gave may be off
+    coarse: float = 0.0  #: seconds by which rounding can lengthen a step
 
     def after(self, other: Span) -> Joint | None:
-        """None if the clock starts anew, and so says nothing."""
-        span, half = self.span, self.span.step / 2
-        if other.step > 0 and abs(power := math.log(span.step / other.step, 1000)) > 0.7:  # stamps in another unit
-            other = replace(other, first=other.first * 1000.0 ** round(power), last=other.last * 1000.0 ** round(power))
+        """How this input meets the `other`; None if its clock starts anew, and so says nothing."""
+        span, half_step = self.span, self.span.step / 2
+        if other.step > 0 and abs(power := math.log(span.step / other.step, 1000)) > 0.7:
+            to_own_unit = 1000.0 ** round(power)  # the other's stamps are in another unit
+            other = replace(other, first=other.first * to_own_unit, last=other.last * to_own_unit)
         shift = min(self._shifts(other), key=lambda shift: abs(span.first + shift - other.last))
-        start, end, both_dated = span.first + shift, span.last + shift, span.origins and other.origins
-        if abs(start - other.first) < half and not (self.dated and both_dated):
+        start, end = span.first + shift, span.last + shift
+        both_dated = span.origins and other.origins
+        if abs(start - other.first) < half_step and not (self.dated and both_dated):
             return None
         shared = min(other.last - start, end - other.first) - self.doubt
-        if start <= 0 and not both_dated and (other.first <= 0 or shared <= half):
+        if start <= 0 and not both_dated and (other.first <= 0 or shared <= half_step):
             return None
-        return Joint(start - other.last - span.step, shared, abs(start - other.last) < half)
+        return Joint(late=start - other.last - span.step, shared=shared, touches=abs(start - other.last) < half_step)
 
     def _shifts(self, other: Span) -> list[float]:
         """What may have to be added to this input's times to put them on the other's axis."""
@@ -57,9 +59,12 @@ class Extent:
             return [self.cycle * round((other.last - span.first) / self.cycle)]
         if not span.origins or not other.origins:
             return [0.0, *span.origins, *(-origin for origin in other.origins)]
-        counts_on = self.stamped and not self.dated and span.first > other.first + span.step / 2
-        return [a - b for a, b in zip(span.origins, other.origins, strict=True)] + ([0.0] if counts_on else [])
+        shifts = [own - others for own, others in zip(span.origins, other.origins, strict=True)]
+        if self.stamped and not self.dated and span.first > other.first + span.step / 2:
+            shifts.append(0.0)  # the stamps may count on from the start of the run, whatever the header says
+        return shifts
 
     def follows(self, joint: Joint) -> bool:
+        """Whether, at this `joint`, this input starts a step after the other, as nearly as can be told."""
         room = self.doubt + self.span.step / 2
         return -self.span.step - room <= joint.late <= self.coarse + room
