@@ -17,11 +17,13 @@ _ANY_TIME = ("time", "t", "x", "horizontal", "")
 
 _LONGEST = 2000  # characters of a setting that are looked at
 _UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
-_ENTRY = re.compile(r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]+)")  # "X: mV", within a list
+_ENTRY = re.compile(
+    r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]++)(?![:=])"
+)  # "X: mV", within a list
 #: A unit within a text, but not that of a quantity such as "10 mV" or "Range (mV): 10".
-_MENTION = re.compile(
-    rf"(?<![^\W_])(?<!\d[ ,;\t.])(?<!\d[,;] )(?:{units.UNMISTAKABLE})(?![^\W_])(?![\])]?[:=,;\s\"]+[+-]?\d)"
-)
+_ALONE = r"(?<![^\W_])(?<!\d[ ,;\t.])(?<!\d[,;] )(?:{})(?![^\W_])(?![\])]?[:=,;\s\"]+[+-]?\d)"
+_MENTION = re.compile(_ALONE.format(units.UNMISTAKABLE))
+_TIME_MENTION = re.compile(_ALONE.format("[mµμn]s|[mµμun]sec|(?i:(?:milli|micro|nano)seconds|minutes|hours)"))
 
 #: For each group, the units that its settings state, by the plain name of what they are the unit of.
 _Statements = defaultdict[str, defaultdict[str, set[str]]]
@@ -48,6 +50,12 @@ def attach_units(table: ColumnTable) -> None:
             or _from_groups(column, stated)
         )
     _pass_over_the_rest(table)
+
+
+def mentioned_time_unit(table: ColumnTable) -> str:
+    """A unit of time other than the second that a setting of `table` mentions without a number; or nothing."""
+    values = (value for settings in table.settings.values() for _, value in settings)
+    return next((match[0] for value in values if (match := _TIME_MENTION.search(value[:_LONGEST]))), "")
 
 
 def about_units(key: str) -> bool:
@@ -108,7 +116,7 @@ def _statements(settings: Settings) -> Iterator[tuple[str, str]]:
         elif "unit" in key.lower() or " in " in value or _MENTION.search(value):
             for name, unit in [(key, value), *_ENTRY.findall(value)]:
                 is_listed = "unit" in key.lower() and name != key
-                if _plain(name) and units.tidy(unit) and (is_listed or holds_units([units.tidy(unit)])):
+                if _subject(name) and units.tidy(unit) and (is_listed or holds_units([units.tidy(unit)])):
                     yield _subject(name), units.tidy(unit)
             yield from _in_prose(value)
 

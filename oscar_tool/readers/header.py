@@ -21,8 +21,11 @@ _NUMERIC_SETTING = re.compile(
     r"(?<![^\W\d])([^\W\d][^:=,;\"]{0,40})\"?\s*[:=]\s*([\d.,]*\d(?:[eE][+-]?\d+)?)(?: ?([\w/]+)\b(?![:=]))?"
 )
 _UNIT_SETTING = re.compile(
-    r"(?i)(?<!\w)((?:\w{1,30}[ ._-]?)?units?(?:[ ._](?:of )?\w{1,30})??)['\"]?(?:\s*[:=]\s*|\s+(?=\S+$))['\"]?"
-    r"([^\s,;:='\"{}]+(?: since [^,;'\"]+)?)(?=['\"}]*\s*$|['\"]?[,;\s]+['\"]?[\w .]+['\"]?[:=])"
+    r"""(?<!\w) ( (?:sampl\w+[ ])? (?:\w{1,30}[ ._-]?)? units? (?:[ ._](?:of[ ])?\w{1,30})?? )  # x_unit, unit of X
+    ['"]? (?: \s*[:=]\s* | \s+(?=\S+$) ) ['"]?
+    ( [^\s,;:='"{}]+ (?:[ ]since[ ][^,;'"]+)? )
+    (?= ['"};]*\s*$ | ['"]?[,;\s]+['"]?[\w .]{1,40}['"]?[:=] )  # the end or another setting follows, and no list""",
+    re.IGNORECASE | re.VERBOSE,
 )
 _UNIT_LIST = re.compile(r"(?i)(units?)\s*[:=]\s*(.+)")
 _DATE_SETTING = re.compile(r"\W*([^\W\d][\w ]{0,30}?)\"?\s*[:=,;\t]\s*\"?(\d.{8,40}?)[\",;\s]*")
@@ -89,7 +92,7 @@ def find_heading(
                 lines.insert(0, line)
     heading = _pick(lines, core)
     unused = [n for n in numbers[-_NEAR:] if n > max(heading.lines, default=-1)]
-    like_one = (above[n] for n in reversed(unused) if _is_like_a_heading(above[n], n in comments, delimiter))
+    like_one = (above[n] for n in reversed(unused) if _is_like_a_heading(above[n], n in comments))
     heading.passed_over = next(like_one, "")
     return heading
 
@@ -123,12 +126,13 @@ def _fitted(number: int, line: str, delimiter: str, contents: list[str]) -> _Lin
     """A heading that is written otherwise than the data, or is a name short, with its cells over their columns.
 
     A title can have the right number of words by chance. So the line must be known by its names, or
-    else be a name short over rows that are numbered, as R writes them.
+    else stand over an index, above which R and pandas can leave out the name.
     """
     plain = split(line, delimiter)
+    may_lack_first_name = contents[0] == "count" or (contents[0] == "ramp" and contents[-1] != "signal")
     for cells in _splittings(line, delimiter):
-        as_in_r = cells == plain and contents[0] == "count" and all(cell[:1].isalpha() for cell in cells)
-        if len(cells) < 2 or not (as_in_r or _is_known(cells)):
+        is_plain = cells == plain and all(cell[:1].isalpha() for cell in cells)
+        if len(cells) < 2 or not ((is_plain and may_lack_first_name) or _is_known(cells)):
             continue
         without_units = [k for k, content in enumerate(contents) if content != "unit"]
         if len(cells) == len(without_units) < len(contents):
@@ -141,7 +145,7 @@ def _fitted(number: int, line: str, delimiter: str, contents: list[str]) -> _Lin
             if left >= right + _CLEAR_MARGIN and right < _CLEAR_MARGIN:
                 return _Line(number, ["", *cells], shifted=True)
             if contents[-1] != "signal":
-                return _Line(number, [*cells, ""], may_be_shifted=right < left + _CLEAR_MARGIN and left > 0)
+                return _Line(number, [*cells, ""], may_be_shifted=right < _CLEAR_MARGIN and left > 0)
     return None
 
 
@@ -167,7 +171,7 @@ def _misfit(names: list[str], contents: list[str]) -> int:
             points += 0 if content in ("text", "empty") else 2
         elif content == "empty":
             points += 3  # outweighs a surprise, so that a delimiter at the end of each row raises no doubt
-        elif labels.part(name) or labels.parse(name).unit or units.is_unit(name):
+        elif labels.part(name) or labels.parse(name).unit or _SURELY_A_UNIT.fullmatch(name):
             points += 0 if content == "signal" else 2
         elif content in ("ramp", "count"):
             points += 1
@@ -211,13 +215,13 @@ def _pick(lines: list[_Line], core: list[int]) -> Heading:
     return heading
 
 
-def _is_like_a_heading(line: str, is_comment: bool, delimiter: str) -> bool:
+def _is_like_a_heading(line: str, is_comment: bool) -> bool:
     """Whether a line that is no setting names a part of a signal, or is a row of words."""
     line = line[:_LONGEST]
     if _NUMERIC_SETTING.search(line) or _UNIT_SETTING.search(line):
         return False
-    cells = split(line, delimiter)
-    if not is_comment and delimiter != " " and len(cells) > 2 and all(cell[:1].isalpha() for cell in cells):
+    cells = [cell.strip(' "') for cell in re.split(r"[,;\t|]", line)]
+    if len(cells) > (2 if is_comment else 1) and all(cell[:1].isalpha() and cell.count(" ") < 3 for cell in cells):
         return True
     return any(labels.part(word) for word in re.split(r"[\s,;|]+", line) if word != "I")
 
@@ -275,7 +279,7 @@ def _side_by_side(row: list[str], decimal: str) -> Iterator[tuple[str, str]]:
 def _unit_settings(line: str) -> Settings:
     """Such as ``x_unit: mV``. The value of a bare "unit" must be a known one, for the word has other meanings."""
     found = _UNIT_SETTING.findall(line) if "unit" in line.lower() else []
-    return [(key, unit) for key, unit in found if units.is_unit(unit) or re.search(r"\w_|[a-z]U", key)]
+    return [(key, unit) for key, unit in found if units.is_unit(unit) or re.search(r"\w_|[a-z]U|^\w ", key)]
 
 
 def settings_by_column(above: list[str], delimiter: str, count: int, has_axis: bool) -> list[Settings]:

@@ -18,11 +18,16 @@ _BYTE_ORDER_MARKS = {  # UTF-32's begin like UTF-16's, so they come first
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DOS_END = b"\x1a"
-#: A line that opens a quoted cell, and then up to 50 that go on with it. One that starts like a row of numbers
-#: does not, lest a stray quote swallow samples. The cell is closed unless the text ends first.
-_BROKEN_CELL = re.compile(
-    rb'(?![#%])(?:[^"\n]|"[^"\n]*+")*+(?<![^,;\t|\n "])"(?:[^"\n]|"")*+'
-    rb'(?:\n(?![-+\d.:eE]*\d(?:[,;\t|]| +[-+\d]))(?:[^"\n]|"")*+){1,50}(?:(?P<closed>"(?=[,;\t|\n ]).*)|\Z)'
+_MOST_BREAKS = 50  # in one row
+#: A row whose quoted cells may hold line breaks, and whose last one may still be open where the text ends.
+#: A line that starts like a row of numbers goes on with no cell, lest a stray quote swallow samples.
+_QUOTED_ROW = re.compile(
+    rb"""(?![#%])
+    (?: [^"\n]
+      | (?<![^,;\t|\n ]) " (?: [^"\n] | "" | \n (?![-+\d.:eE]*\d (?:[,;\t|] | [ ]+[-+\d])) )*+
+        (?: "(?=[,;\t|\n ]) | \Z )
+    )*+ (?=\n|\Z)""",
+    re.VERBOSE,
 )
 
 #: Takes the seconds to wait. Gives bytes, b"" at the end, or None if nothing came in time.
@@ -163,9 +168,9 @@ def _join_broken_cells(text: bytes, final: bool) -> tuple[bytes, bytes]:
     quotes_by_line = np.diff(np.searchsorted(np.flatnonzero(codes == ord('"')), starts))
     pieces, done = [], 0
     for start in starts[:-1][quotes_by_line % 2 == 1].tolist():
-        if start < done or not (row := _BROKEN_CELL.match(text, start)):
+        if start < done or not (row := _QUOTED_ROW.match(text, start)) or row[0].count(b"\n") > _MOST_BREAKS:
             continue
-        if row["closed"]:
+        if row.end() < len(text):
             pieces += [text[done:start], row[0].replace(b"\n", b" "), b"\n" * row[0].count(b"\n")]
             done = row.end()
         elif not final:

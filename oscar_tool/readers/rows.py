@@ -87,9 +87,9 @@ class RowParser:
             return None
         for k in self._watched():
             self.seen[k].update(decode(cell).strip(' "') for cell in table[str(k)].unique().to_pylist())
-        found = []
+        found: list[Array] = []
         for k in cells:
-            values = np.concatenate([np.from_dlpack(part) for part in table[str(k)].chunks])
+            values: np.ndarray = np.concatenate([np.from_dlpack(part) for part in table[str(k)].chunks])
             found.append((values - layout.zeros[k]).astype(np.float64) if k in layout.zeros else values)
         return found
 

@@ -10,11 +10,13 @@ import numpy as np
 from . import axes, labels, units
 from .axes import Axis
 from .cells import moment
+from .column_units import mentioned_time_unit
 from .declared_rates import declared_rates, rounding
 from .table import Column, ColumnTable, Segment, Settings, ancestry, parent
 from .time_step import Step, find_step, simplest
 
 _START_KEY = re.compile(r"(wf |acquisition |recording )?start ?(date )?(time|date)?|t0|time coverage start")
+_ASSUMED = ", taken to be in seconds"
 _SAME_RATE = 0.01  # two declared rates that differ by less than this share are one
 POLLED_SLACK = 0.2  #: the share by which a polled log may run slower than it was asked to
 
@@ -102,6 +104,8 @@ class Timings:
         if not column.segments and (start := self._start(column, axis)):
             timing = replace(timing, origins=start[0], segments=[start[1]])
         if not given:
+            if (timing.source or "").endswith(_ASSUMED) and (unit := mentioned_time_unit(self._table)):
+                self._table.note(f"the rate is from {timing.source}, but the file mentions {unit}: give --time-unit")
             return timing
         if timing.rate and abs(timing.rate / given - 1) > _SAME_RATE:
             self._table.note(f"the given rate, {given:g} Hz, is used in place of the file's {timing.rate:g} Hz")
@@ -157,7 +161,7 @@ class Timings:
             unit = units.seconds(self._time_unit)
             source += " and --time-unit"
         elif unit:
-            source += ", taken to be in seconds" if unit == 1 else ", taken to count from 1970"
+            source += _ASSUMED if unit == 1 else ", taken to count from 1970"
             if column.named and self._clocks[axis] > Axis.LIKELY_TIME:
                 doubt = f"{column.name!r} is taken for a time in seconds; if it is none, give --rate"
         step = find_step(column.head)
