@@ -59,6 +59,11 @@ def test_a_table_of_records_names_the_columns(tmp_path):
     read_rightly(tree(tmp_path, "h5", {"Data": {"Data": MATRIX[:, :, None], "Channel names": records}}))
 
 
+def test_units_follow_the_order_of_the_names_beside_them(tmp_path):
+    records = np.array(BOTH[::-1], [("name", "S8"), ("unitPhys", "S2")])
+    read_rightly(tree(tmp_path, "h5", {"Data": {"d": MATRIX, "names": LABELS}, "Channels": records}))
+
+
 @pytest.mark.parametrize("attributes", [{"units": ["s", "mV", "V"]}, {"X_unit": "mV", "Y_unit": "V"}])
 def test_the_attributes_of_records_give_their_fields_units(attributes, tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
@@ -73,6 +78,12 @@ def test_the_units_in_a_matrixs_own_labels(columns, tmp_path):
         file["d"] = np.c_[TIME, X, Y / 1000]
         file["d"].attrs["columns"] = columns
     assert read_rightly(path).rate == 100
+
+
+@pytest.mark.parametrize("key", ["columnnames", "Channel names", "varNames", "colheaders", "d_labels"])
+def test_a_key_says_that_a_list_holds_labels(key, tmp_path):
+    content = {"d": np.c_[1000 * TIME, X, Y], key: ["time_ms", "signal", "reference"]}
+    assert read_rightly(tree(tmp_path, "npz", content)).rate == 100
 
 
 def test_a_cell_array_of_channels_is_labelled_as_a_matrix_is(tmp_path):
@@ -90,6 +101,10 @@ def test_text_along_a_netcdf_dimension_labels_it(tmp_path):
         for name, cells in {"part": LABELS, "unit": UNITS}.items():
             file.createVariable(name, "c", ("part", "letters"))[:] = np.array(cells, "S4").view("S1").reshape(4, 4)
     read_rightly(path)
+
+
+def test_the_axes_of_a_scan_are_no_labels(tmp_path):
+    read_rightly(tree(tmp_path, "h5", {"d": np.c_[X, Y], "scan_axes": "y, x"}))
 
 
 def test_the_legend_of_another_matrix_is_not_taken(tmp_path):
@@ -157,7 +172,8 @@ def levels_in_the_table_layout(path):
 
 def levels_in_parquet(path):
     about = {"pandas": json.dumps({"index_columns": [], "column_indexes": [{"name": None}] * 3})}
-    parquet.write_table(pa.table(dict(zip(map(str, LEVELS), MATRIX.T, strict=True)), metadata=about), path)
+    names = ["(nan, 'aux', 'V')", *map(str, LEVELS[1:])]
+    parquet.write_table(pa.table(dict(zip(names, MATRIX.T, strict=True)), metadata=about), path)
 
 
 @pytest.mark.parametrize("write", [levels_in_the_fixed_layout, levels_in_the_table_layout, levels_in_parquet])

@@ -13,7 +13,7 @@ from oscar_lib._checks import Array
 
 from ..cells import Stamps, moment
 from ..table import HEAD_ROWS, MAX_COLUMNS, TAG_ROWS, Block, Column, ColumnTable, Stake, limit_columns, parent, zero_of
-from .attributes import as_text
+from .attributes import SHORT, as_text
 from .failures import naming_the_cause
 from .legends import Positions, attach_legends
 from .packing import Packing, read_packings, settings_by_column
@@ -63,7 +63,8 @@ class ArrayTable(ColumnTable):
             return
         limit_columns(len(self.columns) + stored.width)
         head = self.head(stored)
-        if stored.width > 1 or head.dtype.names:  # it is the group of its columns, and its attributes may name them
+        is_list = head.dtype.kind in _TEXT and 1 < stored.length <= SHORT
+        if stored.width > 1 or head.dtype.names or is_list:  # its attributes may be about each of its entries
             self.settings[name] += stored.settings
         if stored.width == 1:
             self.add_parts(name, group, Selector(stored), head[:, 0], named=bool(name))
@@ -148,6 +149,8 @@ class ArrayTable(ColumnTable):
             self.leave_out(name, "holds true and false", samples=False)
         elif head.ndim != 1 or kind not in "fiumM" + _TEXT:
             self.leave_out(name, f"has the type {head.dtype}")
+        elif kind in "mM" and len(head) == stored.length and np.isnat(head).all():
+            self.leave_out(name, "holds no times", samples=False)
         elif kind in _TEXT and not moment(as_text(head[0])):
             self.tags[name] = group, [as_text(cell) for cell in head[:TAG_ROWS]]
             if stored.length <= MAX_COLUMNS:

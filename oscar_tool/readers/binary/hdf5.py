@@ -114,10 +114,10 @@ def _own_fill(dataset: h5py.Dataset) -> Settings:
 
 def _netcdf_text(dataset: h5py.Dataset) -> np.ndarray | None:
     """The strings of a dataset in which netCDF-4 has stored a few as single characters."""
+    if dataset.dtype != "S1" or math.prod(dataset.shape[:-1]) > MAX_COLUMNS:
+        return None
     is_netcdf = "DIMENSION_LIST" in dataset.attrs or "_Netcdf4Coordinates" in dataset.attrs
-    if dataset.dtype == "S1" and is_netcdf and math.prod(dataset.shape[:-1]) <= MAX_COLUMNS:
-        return as_strings(dataset[()])
-    return None
+    return as_strings(dataset[()]) if is_netcdf else None
 
 
 class _Walk:
@@ -185,13 +185,16 @@ class _Walk:
         if lack := next(filter(None, lacks), None):
             self._table.leave_out(name, lack)
         else:
-            describe_frame(self._table, name, group, lambda key: self._stored(f"{name}/{key}", path, key))
+            describe_frame(self._table, name, group, partial(self._member, name, path))
         return True
 
     def _dataset(self, name: str, path: bytes, depth: int = 0) -> None:
-        settings = dict(_settings(self._file[path]))
+        dataset = self._file[path]
+        shape = dataset.shape
+        dtype = dataset.dtype
+        settings = dict(_settings(dataset))
+        del dataset
         kind = settings.get("MATLAB_class", "")
-        shape, dtype = self._file[path].shape, self._file[path].dtype
         if "not a netCDF variable" in settings.get("NAME", ""):
             return
         if kind == "char" and "MATLAB_empty" in settings:  # it keeps its place in a list of units
@@ -211,7 +214,7 @@ class _Walk:
             self._table.leave_out(name, "holds references to other objects")
         elif h5py.check_vlen_dtype(dtype) not in (None, str, bytes):
             self._table.leave_out(name, "holds arrays of varying length")
-        elif stored := self._stored(name, path):
+        elif stored := self._stored(name, path, list(settings.items())):
             self._table.add(stored)
 
     def _cell_array(self, name: str, path: bytes, depth: int) -> None:
@@ -222,19 +225,20 @@ class _Walk:
                 else:
                     self._table.leave_out(f"{name}/{k}", "is a struct within a cell")
 
-    def _stored(self, name: str, path: bytes, member: str = "") -> Stored | None:
-        """The dataset at `path`, or that `member` of the pandas frame there; None if it cannot be read."""
-        along = None
-        if member:
-            path += b"/" + member.encode()
-            along = 0
+    def _member(self, name: str, path: bytes, key: str) -> Stored | None:
+        """The dataset called `key` in the pandas frame at `path`."""
+        path += b"/" + key.encode()
+        return self._stored(f"{name}/{key}", path, _settings(self._file[path]), along=0)
+
+    def _stored(self, name: str, path: bytes, settings: Settings, along: int | None = None) -> Stored | None:
+        """The dataset at `path`; None if it cannot be read."""
         dataset = self._file[path]
         if obstacle := _obstacle(dataset):
             self._table.leave_out(name, obstacle)
             return None
         if (strings := _netcdf_text(dataset)) is not None:
             return Stored(name, strings.shape, sliced(strings))
-        stored = Stored(name, dataset.shape, partial(self._pieces, path, along), _settings(dataset), along=along)
+        stored = Stored(name, dataset.shape, partial(self._pieces, path, along), settings, along=along)
         has_dimensions = "DIMENSION_LIST" in dataset.attrs and bool(dataset.shape)
         fill = netcdf_fill(dataset.dtype, stored.settings)
         # netCDF-4 hands its default fill value to HDF5. Among floats that number can be nothing else.

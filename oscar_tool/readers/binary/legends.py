@@ -10,6 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from .. import labels, units
@@ -22,25 +23,17 @@ Positions = list[list[Column]]
 
 #: The words by which a key says that it lists labels. Where two lists compete, the earlier word wins.
 _LABEL_WORDS = (
-    *("columns", "column", "cols", "col", "colnames", "colheaders", "channels", "channel", "chans", "chan", "ch"),
-    *("labels", "label", "names", "name", "varnames", "variables", "fields", "signals"),
-    *("headers", "header", "headings", "legend"),
+    *("columns", "column", "cols", "col", "channels", "channel", "chans", "chan", "ch"),
+    *("labels", "label", "names", "name", "variables", "fields", "signals"),
+    *("headers", "header", "headings", "legend", "titles", "keys"),
 )
 #: Words that may go with those, or with "units", and do not make the list one of something else.
 _NEUTRAL_WORDS = {
-    "unit",
-    "units",
-    "data",
-    "signal",
-    "variable",
-    "var",
-    "field",
-    "list",
-    "of",
-    "meta",
-    "metadata",
-    "info",
+    *("unit", "units", "physical", "phys", "engineering", "si", "string", "list", "of"),
+    *("data", "signal", "variable", "var", "field", "meta", "metadata", "info", "hdr", "properties"),
 }
+#: Under these words, an X and a Y are directions.
+_WORDS_OF_SPACE = {"axes", "axis", "dims", "dimensions", "coords", "coordinates", "position", "scan", "stage"}
 _LAST_NUMBER = re.compile(r"(?P<before>.*?)(?P<number>(?<!\d)\d{1,4})(?P<after>\D*)")
 
 
@@ -48,6 +41,15 @@ class _Legend(NamedTuple):
     path: str  #: where it is in the file, with # in place of a number that counts its entries
     cells: list[str]
     is_array: bool = False  #: whether the file holds it as an array of its own
+
+    @property
+    def place(self) -> tuple[str, int]:
+        """Its group and its length. Lists that share both are taken to be in the same order."""
+        return parent(self.path.replace("/#", "")), len(self.cells)
+
+
+#: Each group around a matrix, the nearest first, with the legends that speak for it.
+_Near = list[tuple[str, list[_Legend]]]
 
 
 def attach_legends(table: ColumnTable, ordered: Mapping[str, Positions], texts: Mapping[str, list[str]]) -> None:
@@ -77,22 +79,24 @@ def attach_legends(table: ColumnTable, ordered: Mapping[str, Positions], texts: 
     for legend in legends:
         if any(legend.cells):
             at_home[home(legend.path)].append(legend)
-    for name in table.left_out.keys() - texts.keys():  # such as pickles, or MATLAB's string objects
-        if table.left_out[name] != "is empty":
+    for name in table.left_out:
+        if name not in texts and name not in table.tags and table.left_out[name] != "is empty":  # such as a pickle
             at_home[home(name)].append(_Legend(name, []))
             if about_units(name):
                 table.pass_over(f"the units in {name!r} cannot be read", Stake.UNITS, home(name))
 
     for name, positions in ordered.items():
         if sum(map(bool, positions)) > 1:
-            _attach(table, name, positions, [(group, at_home.get(group, [])) for group in ancestry(name)])
+            near = [(group, at_home.get(group, [])) for group in ancestry(name)]
+            _attach_labels(table, name, positions, near)
+            _attach_units(table, name, positions, near)
     for column in table.columns:
         if column.named and column.group in ordered:
             # A matrix's attributes "Y_unit: V" or "columns: X (mV), Y (V)" are not about each of its columns.
             # They remain among the settings of the matrix as a group, where they are matched by name.
             shared = table.settings.get(column.group, [])
             column.settings = [pair for pair in column.settings if not (_may_state_units(*pair) and pair in shared)]
-    known = {labels.parse(column.leaf).key for column in channels}
+    known = {labels.parse(column.leaf).key for column in channels if not column.unit}
     for path, name, unit in _units_by_name(entries, legends):
         if labels.parse(name).key in known and (group := home(path)) != parent(path):
             table.settings[group].insert(0, (f"{name} unit", unit))
@@ -153,26 +157,33 @@ def _cells(path: str, value: str) -> list[str]:
     return [cell.strip(" '\"") for cell in cells]
 
 
+@lru_cache(maxsize=1 << 12)
+def _words(key: str) -> frozenset[str]:
+    """The words of a key, even if they are run together as in ``colheaders``, and without its numbers."""
+    spaced = re.sub("(?i)/|(?=(?:names?|labels?|headers?|units?)$)", " ", key)
+    return frozenset(word for word in labels.words(spaced) if not word.isdecimal())
+
+
 def _rank(legend: _Legend, group: str, matrix: str, of_units: bool) -> tuple[bool, int] | None:
     """How surely a legend in `group` gives a matrix's labels or units; lower is surer, and None if it does not."""
     key = legend.path.removeprefix(f"{group}/").replace("/#", "")
-    words = {word for word in labels.words(key.replace("/", " ")) if not word.isdecimal()}
-    if of_units != about_units(key):
+    words = _words(key)
+    last = _words(key.rpartition("/")[2])
+    if of_units != bool(last & {"unit", "units"}):
         return None
-    its_name = set(labels.words(matrix.rpartition("/")[2]))
+    its_name = _words(matrix.rpartition("/")[2])
     if words <= {*_LABEL_WORDS, *_NEUTRAL_WORDS, *its_name}:
-        last = labels.words(key.rpartition("/")[2])
         order = [k for k, word in enumerate(_LABEL_WORDS) if word in last]
         if order or of_units:
             return not words & its_name, min(order, default=0)
     # Under a key that says nothing, the cells may: a list with an X and a Y in it is one of labels.
+    if of_units or words & _WORDS_OF_SPACE:
+        return None
     sides = {part.side for part in map(labels.part, legend.cells[:SHORT]) if part}
-    return (True, len(_LABEL_WORDS)) if sides == {0, 1} and not of_units else None
+    return (True, len(_LABEL_WORDS)) if sides == {0, 1} else None
 
 
-def _best(
-    matrix: str, width: int, near: list[tuple[str, list[_Legend]]], of_units: bool
-) -> tuple[_Legend | None, list[_Legend]]:
+def _best(matrix: str, width: int, near: _Near, of_units: bool) -> tuple[_Legend | None, list[_Legend]]:
     """The nearest legend that fits, unless an equally sure one contradicts it; and those that may have been meant."""
     doubtful: list[_Legend] = []
     for group, legends in near:
@@ -181,7 +192,7 @@ def _best(
             rank = _rank(legend, group, matrix, of_units)
             if rank and len(legend.cells) == width:
                 fitting[rank].append(legend)
-            elif rank or (legend.is_array and len(legend.cells) == width and not about_units(legend.path)):
+            elif rank or (legend.is_array and len(legend.cells) == width and not all(map(units.is_unit, legend.cells))):
                 doubtful.append(legend)
         if fitting:
             first, *others = fitting[min(fitting)]
@@ -191,29 +202,43 @@ def _best(
     return None, doubtful
 
 
-def _attach(table: ColumnTable, matrix: str, positions: Positions, near: list[tuple[str, list[_Legend]]]) -> None:
-    """`near` has the legends of each group around the matrix, the nearest first."""
-    names, doubtful = _best(matrix, len(positions), near, of_units=False)
-    leaves = [columns[0].leaf if columns else "" for columns in positions]
-    if names and names.cells != leaves and set(names.cells) & set(filter(None, leaves)):
-        return  # the fields of a record in another order: `_units_by_name` pairs them with their units
-    if names:
-        table.tags.pop(names.path, None)
-        for columns, label in zip(positions, names.cells, strict=True):
-            if len(columns) == 1 and label and label != columns[0].leaf:
-                columns[0].label = label
-                columns[0].named = True
-    elif doubtful:
-        listed = " and ".join(repr(legend.path) for legend in doubtful[:2])
+def _leaves(positions: Positions) -> list[str]:
+    return [columns[0].leaf if columns else "" for columns in positions]
+
+
+def _reorders(legend: _Legend, leaves: list[str]) -> bool:
+    """Whether a list has the columns' present names, but in another order."""
+    return legend.cells != leaves and bool(set(legend.cells) & set(leaves) - {""})
+
+
+def _attach_labels(table: ColumnTable, matrix: str, positions: Positions, near: _Near) -> None:
+    legend, doubtful = _best(matrix, len(positions), near, of_units=False)
+    if doubtful:
+        listed = " and ".join(repr(other.path) for other in doubtful[:2])
         text = f"the labels in {listed} could not be matched to the {len(positions)} columns of {matrix!r}"
         table.pass_over(text, Stake.NAMES, matrix)
-    # A list of units that fits nothing stays among the settings or tags, where `column_units` will speak of it.
-    if listed_units := _best(matrix, len(positions), near, of_units=True)[0]:
-        table.tags.pop(listed_units.path, None)
-        for columns, unit in zip(positions, listed_units.cells, strict=True):
-            if len({column.name.removesuffix(".real").removesuffix(".imag") for column in columns}) == 1:
-                for column in columns:
-                    column.unit = unit
+    if legend is None or _reorders(legend, _leaves(positions)):
+        return
+    table.tags.pop(legend.path, None)
+    for columns, label in zip(positions, legend.cells, strict=True):
+        if len(columns) == 1 and label and label != columns[0].leaf:
+            columns[0].label = label
+            columns[0].named = True
+
+
+def _attach_units(table: ColumnTable, matrix: str, positions: Positions, near: _Near) -> None:
+    """A list of units that fits nothing stays among the settings or tags, where `column_units` will speak of it."""
+    legend, _ = _best(matrix, len(positions), near, of_units=True)
+    if legend is None:
+        return
+    beside = [other for _, legends in near for other in legends if other.place == legend.place]
+    if any(_reorders(other, _leaves(positions)) for other in beside if other is not legend):
+        return  # the units follow that list's order, and `_units_by_name` pairs them with it
+    table.tags.pop(legend.path, None)
+    for columns, unit in zip(positions, legend.cells, strict=True):
+        if len({column.name.removesuffix(".real").removesuffix(".imag") for column in columns}) == 1:
+            for column in columns:
+                column.unit = unit
 
 
 def _units_by_name(entries: Mapping[str, str], legends: list[_Legend]) -> Iterator[tuple[str, str, str]]:
@@ -225,9 +250,10 @@ def _units_by_name(entries: Mapping[str, str], legends: list[_Legend]) -> Iterat
                 yield path, inner, value
             elif inner.casefold() in ("unit", "units"):
                 yield path, outer, value
+    at_place = defaultdict(list)
+    for legend in legends:
+        at_place[legend.place].append(legend)
     for of_units in legends:
         if about_units(of_units.path.replace("/#", "")):
-            beside = (parent(of_units.path.replace("/#", "")), len(of_units.cells))
-            for names in legends:
-                if (parent(names.path.replace("/#", "")), len(names.cells)) == beside and names is not of_units:
-                    yield from ((f"{names.path}/#", *pair) for pair in zip(names.cells, of_units.cells, strict=True))
+            for names in (other for other in at_place[of_units.place] if other is not of_units):
+                yield from ((f"{names.path}/#", *pair) for pair in zip(names.cells, of_units.cells, strict=True))

@@ -59,9 +59,15 @@ def _names(stored: list[str], frame: dict[str, Any]) -> list[str]:
     levels = [str(level.get("name")) for level in frame.get("column_indexes", [])]
     if len(levels) > 1:
         printed = [name for name in stored if name.startswith("(") and name not in frame["index_columns"]]
-        tuples = [ast.literal_eval(name.replace(", nan", ", ''").replace(", None", ", ''")) for name in printed]
+        tuples = [_entries(name) for name in printed]
         names |= zip(printed, join_levels(tuples, levels), strict=True)
     return [names.get(name, name) for name in stored]
+
+
+def _entries(printed: str) -> list[Any]:
+    """The entries of a printed tuple, which is parsed and not run. One that is no literal, such as nan, is None."""
+    cells = getattr(ast.parse(printed, mode="eval").body, "elts", [])
+    return [cell.value if isinstance(cell, ast.Constant) else None for cell in cells]
 
 
 def _add_range(table: ArrayTable, name: str, index: range, rows: int) -> None:

@@ -49,7 +49,8 @@ class _Histories(TdmsReader):
             changed = {key: value for key, value in pairs if key not in old or repr(old[key]) != repr(value)}
             if changed:
                 self.histories[path, path].append((so_far.num_values if so_far else 0, changed))
-            if any(map(_bears_on_values, changed)):  # a group's or the file's scale holds for the channels within
+            is_channel = "'/'" in path
+            if not is_channel and any(map(_bears_on_values, changed)):  # these hold for the channels within
                 for inner, about in self.object_metadata.items():
                     if about.num_values and inner.startswith(path.rstrip("/") + "/"):
                         history = self.histories.setdefault((inner, path), [(0, dict(old))])

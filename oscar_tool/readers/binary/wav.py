@@ -116,8 +116,9 @@ def _end_of_notes(file: IO[bytes], position: int, file_size: int, order: str) ->
 def _widened(raw: Raw, dtype: np.dtype, order: str, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
     """Samples of 3, 5, 6 or 7 bytes as the most significant bytes of a wider `dtype`."""
     size = raw.dtype.itemsize
-    top = slice(None, size) if order == ">" else slice(-size, None)
+    first = 0 if order == ">" else dtype.itemsize - size
     for piece in raw(channels, step):
         wide = np.zeros((piece.size, dtype.itemsize), np.uint8)
-        wide[:, top] = piece.ravel().view(np.uint8).reshape(-1, size)
+        for k, column in enumerate(piece.ravel().view(np.uint8).reshape(-1, size).T):  # faster than row by row
+            wide[:, first + k] = column
         yield wide.view(dtype).reshape(piece.shape)
