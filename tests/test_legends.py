@@ -1,7 +1,6 @@
 """Labels, units and scales that a binary file keeps beside its columns are used, or else named in a warning."""
 
 import json
-import pickle
 
 import h5py
 import numpy as np
@@ -9,7 +8,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 from scipy.io import netcdf_file, savemat
-from writers import MORE, OTHER, TIME, N, X, Y, expected, outcome, tree
+from writers import MORE, OTHER, TIME, N, X, Y, expected, outcome, pickled, tree
 
 from oscar_tool import detect
 
@@ -141,12 +140,15 @@ def test_gains_are_named_only_if_they_differ(suffix, tmp_path):
     assert "'xGain' may be a scale" in warnings_of(tree(tmp_path, suffix, content | {"yGain": 1.0}))
 
 
+@pytest.mark.parametrize("attributes", [{"scale": "log10"}, {"scale_factor": "1/10"}, {"scale_factor": [2.0, 3.0]}])
+def test_a_scale_that_cannot_be_applied_is_named(attributes, tmp_path):
+    with h5py.File(path := tree(tmp_path, "h5", {"x": X, "y": Y}), "a") as file:
+        file["x"].attrs.update(attributes)
+    assert "may be a scale, but is not applied" in warnings_of(path)
+
+
 #: Columns of three levels. The last is a level of units.
 LEVELS = [("daq", "aux", "V"), ("daq", "ref", "V"), ("lockin", "X", "mV"), ("lockin", "Y", "V")]
-
-
-def pickled(value):
-    return np.bytes_(pickle.dumps(value, 0))
 
 
 def levels_in_the_fixed_layout(path):

@@ -21,18 +21,21 @@ NOON = dt.datetime(2024, 3, 5, 12)
 
 
 def expected(x=X, y=Y, snr=0.5):
+    """What the test decides on these samples when no file is involved, in the form of `outcome`."""
     result = SPRT(Fisher(snr)).run(x, y)
     return result.decision, result.n, round(result.llr, 6)
 
 
 def outcome(found):
+    """The decision, the length and the evidence of a run."""
     return found.decision, found.n, round(found.llr, 6)
 
 
 def csv_text(columns, units, rate):
     names = [f"{name} ({units[name]})" if name in units else name for name in columns]
     rows = zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True)
-    head = f"# Sample rate: {rate} Hz\n" * bool(rate) + ",".join(names) + "\n"
+    comment = f"# Sample rate: {rate} Hz\n" if rate else ""
+    head = comment + ",".join(names) + "\n"
     return head + "".join(",".join(map(str, row)) + "\n" for row in rows)
 
 
@@ -98,9 +101,14 @@ def tdms(path, columns, units, rate):
         writer.write_segment(channels)
 
 
+def pickled(value):
+    """As PyTables stores a Python value in an attribute."""
+    return np.bytes_(pickle.dumps(value, 0))
+
+
 def pandas_table(path, columns, units, rate):
     """As ``DataFrame.to_hdf(format="table")`` lays it out."""
-    values, pickled = np.column_stack(list(columns.values())), lambda value: np.bytes_(pickle.dumps(value, 0))
+    values = np.column_stack(list(columns.values()))
     rows = np.zeros(len(values), [("index", "i8"), ("values_block_0", "f8", values.shape[1:])])
     rows["index"], rows["values_block_0"] = np.arange(len(values)), values
     names = [f"{name} ({units[name]})" if name in units else name for name in columns]
@@ -116,7 +124,8 @@ def lvm_segment(columns, units=(), step=0.01, start=0.0, x=None, samples=None):
     def row(tag, cells):
         return "\t".join([tag, *map(str, np.broadcast_to(cells, len(columns)).tolist()), ""]) + "\n"
 
-    when, longest = NOON + dt.timedelta(seconds=start), max(map(len, columns.values()))
+    when = NOON + dt.timedelta(seconds=start)
+    longest = max(map(len, columns.values()))
     head = [
         f"\t\nChannels\t{len(columns)}\n",
         row("Samples", samples or [len(values) for values in columns.values()]),
@@ -144,6 +153,7 @@ WRITERS = {
 
 
 def write(folder, suffix, columns, units=None, rate=None, name="a"):
+    """Write the `columns` in the format that `suffix` names in `WRITERS`, and return the path."""
     path = folder / f"{name}.{suffix}"
     WRITERS[suffix](path, columns, units or {}, rate)
     return path

@@ -29,8 +29,8 @@ class _ScaleKeys(NamedTuple):
     reference: str
 
 
-#: The numbers of each setting that may be a scale, by its key.
-_Scales = dict[str, tuple[float, ...]]
+#: The numbers, or else the text, of each setting that may be a scale, by its key.
+_Scales = dict[str, tuple[float | str, ...]]
 
 _CF = _ScaleKeys("scalefactor", "addoffset", "")
 _OSCILLOSCOPES = (
@@ -178,13 +178,18 @@ def _apply_scale(column: Column, scopes: list[dict[str, str]], conventions: Sequ
 
 
 def _possible_scales(settings: Settings) -> _Scales:
-    """The numbers of the settings whose keys sound like a scale, unless they are all 1."""
-    found = {}
+    """The settings whose keys sound like a scale, unless their values say that it changes nothing."""
+    found: _Scales = {}
     for key, value in settings:
-        if _MAY_BE_A_SCALE.search(_plain(key)):
-            text = value[:1000].lstrip("[( ")
-            if _NUMBER.match(text) and set(numbers := tuple(map(float, _NUMBER.findall(text)))) != {1}:
+        if not _MAY_BE_A_SCALE.search(_plain(key)):
+            continue
+        text = value[:1000].strip("[( ")
+        if _NUMBER.match(text):
+            numbers = tuple(map(float, _NUMBER.findall(text)))
+            if set(numbers) != {1}:
                 found[key] = numbers
+        elif _plain(key).startswith("scal") and text.lower() not in ("", "linear", "none", "true", "false"):
+            found[key] = (text,)  # such as "log10"
     return found
 
 
@@ -215,7 +220,7 @@ def _pass_over_scales(table: ColumnTable, unscaled: list[Column]) -> None:
             key for key, numbers in around.items() if len(set(numbers)) > 1 and abs(len(numbers) - len(columns)) < 2
         ]
         own = [_possible_scales(column.settings) | _naming(column, around) for column in columns]
-        differ = len({tuple(sorted(scales.values())) for scales in own}) > 1
+        differ = len({frozenset(scales.values()) for scales in own}) > 1
         for column, scales in zip(columns, own, strict=True):
             if column.head.dtype.kind == "f":
                 state = "is tested as it is stored"

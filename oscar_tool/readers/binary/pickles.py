@@ -46,7 +46,8 @@ def plain_value(pickled: bytes) -> Any:
                 item = stack.pop()
                 stack[-1].append(item)
             elif code.name == "SETITEM":
-                item, key = stack.pop(), stack.pop()
+                item = stack.pop()
+                key = stack.pop()
                 stack[-1][str(key)] = item
             elif code.name == "PUT":
                 memo[value] = stack[-1]
