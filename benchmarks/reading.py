@@ -1,4 +1,7 @@
-"""Reading takes time in proportion to size, however a file is laid out. Each row is a ratio of CPU times."""
+"""Reading takes time in proportion to size, however a file is laid out.
+
+Each row compares the CPU time of `info` on an awkward layout with that on a usual layout of the same samples.
+"""
 
 import tempfile
 import time
@@ -16,6 +19,8 @@ Writer = Callable[[Path, np.ndarray], None]
 
 
 def hdf5(chunk: int) -> Writer:
+    """One compressed HDF5 dataset, in chunks of `chunk` samples."""
+
     def write(path: Path, x: np.ndarray) -> None:
         with h5py.File(path, "w") as file:
             file.create_dataset("x", data=x, chunks=(chunk,), compression="gzip", compression_opts=1)
@@ -24,6 +29,8 @@ def hdf5(chunk: int) -> Writer:
 
 
 def tdms(segments: int) -> Writer:
+    """One TDMS channel, in this many `segments`."""
+
     def write(path: Path, x: np.ndarray) -> None:
         with nptdms.TdmsWriter(path) as writer:
             for part in np.split(x, segments):
@@ -33,10 +40,13 @@ def tdms(segments: int) -> Writer:
 
 
 def text(columns: int) -> Writer:
+    """A CSV file with this many `columns`."""
     return lambda path, x: np.savetxt(path, x.reshape(-1, columns), fmt="%.5f", delimiter=",")
 
 
 def npz(channels: int) -> Writer:
+    """A compressed .npz file with one matrix, whose rows are its `channels`."""
+
     def write(path: Path, x: np.ndarray) -> None:
         with path.open("wb") as file:
             np.savez_compressed(file, x=x.reshape(channels, -1))
@@ -45,7 +55,7 @@ def npz(channels: int) -> Writer:
 
 
 def seconds(write: Writer, x: np.ndarray) -> float:
-    """The best of three, for a summary that must agree with the samples."""
+    """The least CPU time of three summaries of the samples `x`. The summary must agree with the samples."""
     with tempfile.TemporaryDirectory() as folder:
         write(path := Path(folder, "data"), x)
         times = []
@@ -59,6 +69,7 @@ def seconds(write: Writer, x: np.ndarray) -> float:
 
 
 def main() -> None:
+    """Print the comparisons as a Markdown table."""
     x = np.random.default_rng(1).standard_normal(SAMPLES).round(3)
     cases = [
         ("HDF5, one compressed chunk", "chunks of 1e5", hdf5(SAMPLES), hdf5(100_000), SAMPLES),
@@ -68,7 +79,8 @@ def main() -> None:
     ]
     print("| `info` of | against | values | s | their s | ratio |\n" + "|---" * 6 + "|")
     for name, rival, awkward, usual, size in cases:
-        ours, theirs = seconds(awkward, x[:size]), seconds(usual, x[:size])
+        ours = seconds(awkward, x[:size])
+        theirs = seconds(usual, x[:size])
         print(f"| {name} | {rival} | {size:.1e} | {ours:.2f} | {theirs:.2f} | {ours / theirs:.1f} |", flush=True)
     narrow, wide = (seconds(text(columns), x[: 300 * columns]) for columns in (1024, 4096))
     print(f"Each column has a fixed cost: at 300 rows, 4 times the columns take {wide / narrow:.1f} times as long.")
