@@ -1,4 +1,5 @@
-"""States that version 0.1.0 wrote: tests/data/states_v1.json has one for the first half of each case here."""
+"""States that releases wrote for the first half of each case here: 0.1.0 in tests/data/states_v1.json, and 0.2.0 in
+tests/data/states_v2_readers.json."""
 
 import datetime as dt
 import json
@@ -69,3 +70,37 @@ def test_a_run_that_was_misread_says_so(name, tmp_path):
     with pytest.raises(ValueError, match=r"version 0\.1\.0, which may have misread"):
         go_on(tmp_path, name)
     assert json.loads((tmp_path / "s.json").read_text())["format_version"] == 1
+
+
+#: The lines above the data, a row, the options, and whether version 0.2.0 read it rightly.
+TEXTS = {
+    "units in names": ("x (mV),y (uV)", "{a},{b}000", {}, True),
+    "heading not seen": ("# time,x,y", "{k} {a} {b}", {}, True),
+    "one unit in a comment": ("# x_unit: mV\n# y_unit: mV\nx,y", "{a},{b}", {}, True),
+    "two units in comments": ("# x_unit: mV\n# y_unit: uV\nx,y", "{a},{b}000", {}, False),
+    "one unit spelt out": ("x_mV,y_microvolts", "{a},{b}000", {}, False),
+    "a pair not seen": ("bias,gate,lockin_Vx,lockin_Vy", "{b},{c},{a},{b}", {}, False),
+    "shifted names": ("x,y,note", "{k}.5,{a},{b},ok", {"channel": "y", "noise_var": 9e4}, False),
+    "unit of time in a comment": ("# time_unit: ms\ntime,x,y", "{k},{a},{b}", {}, False),
+}
+
+
+def text_file(folder, name, rows):
+    head, row, *_ = TEXTS[name]
+    (folder / "a.txt").write_text(
+        head + "\n" + "".join(row.format(k=k, a=A[k], b=B[k], c=C[k]) + "\n" for k in K[rows])
+    )
+    return folder / "a.txt"
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_a_run_of_version_0_2_0_goes_on_unless_it_was_misread(name, tmp_path):
+    *_, options, read_rightly = TEXTS[name]
+    stored = json.loads((ROOT / "tests/data/states_v2_readers.json").read_text())[name]
+    (state := tmp_path / "s.json").write_text(json.dumps(stored))
+    if read_rightly:
+        found = detect(text_file(tmp_path, name, slice(20, 40)), snr=0.01, state=state, **options)
+        assert (found.n, found.llr) == (40, pytest.approx(SPRT(Fisher(0.01)).run(A, B).llr, rel=1e-12))
+    else:
+        with pytest.raises(ValueError, match=r"version 0\.2\.0, which may have misread"):
+            detect(text_file(tmp_path, name, slice(20, 40)), snr=0.01, state=state, **options)

@@ -13,8 +13,12 @@ from ..readers.choice import Choice, Wish, choose
 from ..readers.recording import Recording
 from ..readers.time_spans import Span
 from .checkpoint import Signal
-from .continuation import MISREAD, continued
+from .continuation import continued, misreading
 from .settings import Settings
+
+#: A sample may be early or late by this share of the time between reversals. It is a choice: a reference that is
+#: off by so much keeps 1 - 2/8 of the signal's amplitude.
+_SLIP = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -22,14 +26,15 @@ class Request:
     """What a run needs from a recording."""
 
     stage: str
-    t_skip: float | None
+    t_skip: float | None  #: seconds between reversals, at the stages that have a reference
     pair: bool  #: whether the test needs a quadrature channel from the file
-    channel: str | int | None = None
+    channel: str | int | None = None  #: this and `quadrature` are the user's options
     quadrature: str | int | None = None
     unit: str = ""  #: to convert the samples to; by default that of the in-phase channel
 
     @classmethod
     def of(cls, settings: Settings, channel: str | int | None, quadrature: str | int | None) -> "Request":
+        """What a run with these `settings` needs, given the user's `channel` and `quadrature`."""
         baseband = settings.stage == "baseband"
         if quadrature is not None and not baseband:
             raise ValueError(f"--stage {settings.stage} makes its own quadrature channel: drop --quadrature")
@@ -40,16 +45,31 @@ class Request:
 class Source:
     """Blocks of the tested channels, then of one that only checks the noise level, for as long as that is sound.
 
-    `before` is what the run has been made of so far, if this recording continues one.
+    Parameters
+    ----------
+    recording : Recording
+    request : Request
+    before : Signal, optional
+        What the run has been made of so far, if this recording continues one.
+
+    Attributes
+    ----------
+    signal : Signal
+        The tested channels, with the rate and unit of the run. The blocks are in that unit.
+    live : bool
+        Whether the recording is a stream.
     """
 
     def __init__(self, recording: Recording, request: Request, before: Signal | None = None) -> None:
         if request.t_skip and recording.reading.allow_gaps:
             raise ValueError("--allow-gaps is for --stage baseband: elsewhere a gap puts the reference out of phase")
-        self._recording, self._request, self.live = recording, request, recording.live
+        self._recording = recording
+        self._request = request
+        self.live = recording.live
         chosen, self._guess = self._choose(before)
         tested = 2 if request.pair or request.quadrature is not None else 1
-        self._required, self._optional = chosen[:tested], [k for k in chosen[tested:] if self._can_check(chosen[0], k)]
+        self._required = chosen[:tested]
+        self._optional = [k for k in chosen[tested:] if self._can_check(chosen[0], k)]
         self.signal = self._describe()
         if before:
             self.signal = continued(before, self.signal, recording, self._required, strict=bool(request.t_skip))
@@ -59,13 +79,15 @@ class Source:
                 f"--stage {request.stage} needs the sample rate, but {recording.name(timing.axis)!r} "
                 "has no known unit of time: give --rate or --time-unit"
             )
-        if self.signal.counts:
+        if self.signal.counts:  # the run goes on in the counts in which it began
             scale, offset = self.signal.counts
             for column in (recording.table.columns[k] for k in chosen):
-                column.scale, column.offset = column.scale / scale, (column.offset - offset) / scale
+                column.scale /= scale
+                column.offset = (column.offset - offset) / scale
         self._factors = [self._factor(k) for k in (*self._required, *self._optional)]
-        self._first: list[float] = []
-        self._constant, self._count = set(range(tested)), 0
+        self._count = 0
+        self._first: list[float] = []  # each channel's first sample
+        self._constant = set(range(tested))  # the tested channels that have had no other
 
     def _choose(self, before: Signal | None) -> Choice:
         request, recording = self._request, self._recording
@@ -73,8 +95,8 @@ class Source:
         try:
             return choose(recording, wish)
         except ValueError as error:
-            if before and before.migrated:
-                raise ValueError(f"{error}. The state has the channels {before.channels}{MISREAD}") from None
+            if before and before.read_by:
+                raise ValueError(f"{error}. The state has the channels {before.channels}{misreading(before)}") from None
             raise
 
     def _can_check(self, first: int, other: int) -> bool:
@@ -83,19 +105,24 @@ class Source:
         return one.length == two.length and self._recording.same_rate(first, other) and bool(comparable)
 
     def _describe(self) -> Signal:
-        recording, required = self._recording, self._required
-        columns, timing = [recording.table.columns[k] for k in required], recording.timing(required[0])
-        names, positions = [column.name for column in columns], [recording.channels.index(k) for k in required]
-        return Signal(names, positions, timing.rate, timing.source, self._request.unit or columns[0].unit)
+        recording, first = self._recording, self._required[0]
+        return Signal(
+            channels=[recording.name(k) for k in self._required],
+            positions=[recording.channels.index(k) for k in self._required],
+            rate=recording.timing(first).rate,
+            rate_source=recording.timing(first).source,
+            unit=self._request.unit or recording.table.columns[first].unit,
+        )
 
     def _factor(self, k: int) -> float:
         """What brings a channel to the run's unit."""
-        column, unit, table = self._recording.table.columns[k], self.signal.unit, self._recording.table
+        table, unit = self._recording.table, self.signal.unit
+        column = table.columns[k]
         if not column.unit or not unit:
             if (column.unit or unit) and k in self._required:
                 table.note(
                     f"{column.name!r} is in {column.unit or 'no named unit'} and the rest of the run in "
-                    f"{unit or 'no named unit'}; they are taken to be the same"
+                    f"{unit or 'no named unit'}; they are taken to be the same: if they are not, name both units"
                 )
             return 1.0
         if factor := units.factor(column.unit, unit):
@@ -108,28 +135,32 @@ class Source:
         return 1.0
 
     def __iter__(self) -> Iterator[list[Array]]:
-        tested, usable, t_skip = len(self._required), True, self._request.t_skip
-        blocks = self._recording.read(self._required, self._optional, t_skip and t_skip / 8, self.signal.rate)
+        tested = len(self._required)
+        check_is_usable = True
+        slip = self._request.t_skip * _SLIP if self._request.t_skip else None
+        blocks = self._recording.read(self._required, self._optional, slip, self.signal.rate)
         with progress_bar(*((None, " samples") if self.live else (1.0, "file"))) as bar:
             for block in blocks:
                 block = [x if factor == 1 else x * factor for x, factor in zip(block, self._factors, strict=True)]
                 self._first = self._first or [x[0] for x in block]
                 self._constant = {k for k in self._constant if np.all(block[k] == self._first[k])}
                 self._count += block[0].size
-                usable = usable and all(np.isfinite(x).all() for x in block[tested:])
-                yield block if usable else block[:tested]
+                check_is_usable = check_is_usable and all(np.isfinite(x).all() for x in block[tested:])
+                yield block if check_is_usable else block[:tested]
                 bar.update(block[0].size if self.live else self._recording.table.fraction - bar.n)
 
     @property
     def varies(self) -> bool:
+        """Whether no tested channel has been constant so far."""
         return not self._constant or self._count == 1
 
     @property
     def warnings(self) -> list[str]:
+        """What was guessed or passed over in choosing and reading the channels."""
         return [*filter(None, [self._guess]), *self._recording.warnings]
 
     def span_after(self, earlier: Sequence[Span | None], repeats_a_sample: bool) -> Span | None:
-        """The time covered so far, which must follow on that of the run's earlier inputs."""
+        """The time covered so far, which must follow on the run's `earlier` inputs. See `Clock.span_after`."""
         return self._recording.clocks[0].span_after(earlier, repeats_a_sample)
 
     def finish(self) -> None:

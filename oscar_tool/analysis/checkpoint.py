@@ -31,7 +31,7 @@ class Signal:
     rate_source: str | None = None  #: where that rate came from
     unit: str = ""  #: of the samples; empty if the file names none
     counts: Sequence[float] | None = None  #: in a run begun on packed counts, the scale and offset not applied
-    migrated: bool = False  #: read by version 0.1.0, and not yet compared with a file as it is read now
+    read_by: str = ""  #: an earlier release that read the run's files, until one has been compared with today's reading
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def _digest(body: dict[str, Any]) -> str:
 def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
     """Version 1 knew no units, and gave a span as two numbers from an unrecorded origin."""
     signal = {key: body.pop(key) for key in ("channels", "positions", "rate")}
-    signal |= {"rate_source": "the state" if signal["rate"] else None, "migrated": True}
+    signal |= {"rate_source": "the state" if signal["rate"] else None, "read_by": "0.1.0"}
     for entry in body["inputs"]:
         if "span" in entry:
             first, last = entry["span"]
@@ -74,7 +74,9 @@ def _typed(body: dict[str, Any]) -> State:
         span = Span(**entry["span"]) if entry.get("span") else None
         inputs.append(Counted(**entry | {"span": span}))
     log_b, log_a = body["thresholds"]
-    return State(Settings(**body["settings"]), (log_b, log_a), Signal(**body["signal"]), inputs, body["chain"])
+    signal = {"read_by": "0.2.0"} | body["signal"]  # only that version's states lack the entry
+    signal.pop("migrated", None)
+    return State(Settings(**body["settings"]), (log_b, log_a), Signal(**signal), inputs, body["chain"])
 
 
 def encode(state: State) -> bytes:
