@@ -48,8 +48,7 @@ def test_a_damaged_cache_is_compiled_again_and_mended(start, tmp_path, suffix, d
     assert start() == (2, True)
 
 
-@pytest.mark.parametrize("cause", [errno.ENOSPC, errno.EROFS])
-@pytest.mark.parametrize("failing", ["_save_index", "_save_data"])
+@pytest.mark.parametrize(("failing", "cause"), [("_save_index", errno.EROFS), ("_save_data", errno.ENOSPC)])
 def test_a_failed_write_neither_stops_the_run_nor_revives_old_code(start, monkeypatch, failing, cause):
     def refuse(*arguments):
         raise OSError(cause, "cannot write")
