@@ -7,6 +7,7 @@ The constants are tuned. `python benchmarks/planning.py accuracy` compares the o
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -38,7 +39,7 @@ _RECORD_IF_MANY_BLOCKS = 1.3, 3000
 _SHORTEST_RECORD = 8  # blocks
 _COST_OF_A_RECORD = 5  # blocks' worth of time, to start one
 _LARGEST_SCALE_VARIANCE = 0.3
-#: Derived. Each record is run four ways; see `_sample`.
+#: Derived. Each record is run four ways; see `antithetic_scores`.
 _ANTITHETIC_RUNS = 4
 
 
@@ -68,54 +69,137 @@ def measure(
     """
     factor = max(min(statistic.design.group / 2, _COARSEST_FLIP_PROB / flip_prob), 1.0)
     coarse = replace(statistic, snr=statistic.snr * factor, flip_prob=statistic.flip_prob * factor)
-    coarse_spin = passbands.coarser(true_snr, flip_prob, statistic.block / coarse.block)
+    coarse_snr, coarse_flip_prob = passbands.coarser(true_snr, flip_prob, statistic.block / coarse.block)
 
-    few_blocks = _TYPICAL_THRESHOLD / abs(statistic.drifts()[0]) < FEW_BLOCKS * statistic.block
-    multiple, longest = _RECORD_IF_FEW_BLOCKS if few_blocks else _RECORD_IF_MANY_BLOCKS
-    blocks = int(np.clip(multiple * length / statistic.block, _SHORTEST_RECORD, longest))
+    few_blocks = takes_few_blocks(statistic.drifts()[0], statistic.block)
+    blocks = blocks_in_a_record(length / statistic.block, few_blocks)
     effort *= min(_AFFORDABLE_BLOCK / coarse.block, 1)  # a fast spin keeps a slow member's grid fine
     runs = int(effort * SAMPLED_BLOCKS / (blocks + _COST_OF_A_RECORD))
 
-    scores = _sample(coarse, *coarse_spin, runs, blocks, seed)
-    return _modelled(scores, statistic, few_blocks)
-
-
-def _sample(statistic: Balanced, true_snr: float, flip_prob: float, runs: int, blocks: int, seed: int) -> Array:
-    """Scores of the shape (planes, runs, blocks).
-
-    Each record runs four times, with the spin's sign turned and the noises exchanged. These antithetic runs cancel
-    nearly all the scatter of the mean score, which plain runs would need a hundred times as many blocks to pin down.
-    """
     rng = np.random.default_rng([seed, true_snr > 0])
-    scores_of = replace(statistic, any_phase=False).scores
-    spin = Spin(flip_prob, rng=rng)
-    n = blocks * statistic.block
+    spin = Spin(coarse_flip_prob, rng=rng)
+    n = blocks * coarse.block
+
+    def draw() -> tuple[Array, Array, Array]:
+        first, second = rng.standard_normal((2, n))
+        return first, second, math.sqrt(coarse_snr) * spin.draw(n if true_snr else 1)
+
+    scores_of = replace(coarse, any_phase=False).scores
+    scores = antithetic_scores(draw, scores_of, runs, true_snr > 0, statistic.any_phase)
+    return modelled(scores, statistic.design.stake, statistic.block, statistic.phases, few_blocks)
+
+
+def takes_few_blocks(drift: float, block: int) -> bool:
+    """Whether a test must be simulated block by block.
+
+    Parameters
+    ----------
+    drift
+        Of its ratio, per sample.
+    block
+        The samples in a block.
+
+    Returns
+    -------
+    bool
+    """
+    return _TYPICAL_THRESHOLD / abs(drift) < FEW_BLOCKS * block
+
+
+def blocks_in_a_record(length: float, few_blocks: bool) -> int:
+    """How long a simulated record must be, to show the scores that a test will meet.
+
+    Parameters
+    ----------
+    length
+        About how many blocks the test takes.
+    few_blocks
+        What `takes_few_blocks` says.
+
+    Returns
+    -------
+    int
+        In blocks.
+    """
+    multiple, longest = _RECORD_IF_FEW_BLOCKS if few_blocks else _RECORD_IF_MANY_BLOCKS
+    return int(np.clip(multiple * length, _SHORTEST_RECORD, longest))
+
+
+def antithetic_scores(
+    draw: Callable[[], tuple[Array, Array, Array]],
+    scores_of: Callable[[Array, Array], Array],
+    runs: int,
+    with_spin: bool,
+    any_phase: bool,
+    turned_scale: float = 1.0,
+) -> Array:
+    """Sample scores, running each record four ways: with the spin's sign turned, and with the noises exchanged.
+
+    That cancels nearly all the scatter of the mean score, which plain runs would need a hundred times as many blocks
+    to pin down.
+
+    Parameters
+    ----------
+    draw
+        Gives a fresh record: two channels of noise, and the spin's signal.
+    scores_of
+        Gives the statistic's scores at a known phase, from its two channels.
+    runs
+        About how many runs are wanted.
+    with_spin
+        Whether there is a signal.
+    any_phase
+        Whether the scores across the spin are wanted too.
+    turned_scale
+        Multiplies the sum and the difference of the channels. It must be √½ unless the statistic is blind to scale.
+
+    Returns
+    -------
+    ndarray of shape (planes, runs, blocks)
+    """
+
+    def turned_by_45_degrees(i: Array, q: Array) -> Array:
+        return scores_of(turned_scale * (i + q), turned_scale * (q - i))
 
     records = []
     for _ in range(math.ceil(runs / _ANTITHETIC_RUNS)):
-        a, b = rng.standard_normal((2, n))
-        signal = math.sqrt(true_snr) * spin.draw(n if true_snr else 1)
-        if true_snr:
-            pairs = [(a + signal, b), (a - signal, b), (b + signal, a), (b - signal, a)]
-            along = [scores_of(i, q) for i, q in pairs]
+        a, b, signal = draw()
+        if with_spin:
+            along = [scores_of(a + signal, b), scores_of(a - signal, b)]
+            along += [scores_of(b + signal, a), scores_of(b - signal, a)]
         else:
-            # Exchanging the channels only changes the sign, and turning them by 45° gives uncorrelated scores.
-            along = [scores_of(a, b), scores_of(a + b, b - a)]
+            # Exchanging the channels only changes the sign, and turning them gives uncorrelated scores.
+            along = [scores_of(a, b), turned_by_45_degrees(a, b)]
             along += [-scores for scores in along]
         across = along
-        if true_snr and statistic.any_phase:
-            i, q = pairs[0]
-            turned = scores_of(i + q, q - i)
+        if with_spin and any_phase:
+            turned = turned_by_45_degrees(a + signal, b)
             across = [turned, -turned, turned, -turned]
         records.append([along, across])
-    planes = 2 if statistic.any_phase else 1
+    planes = 2 if any_phase else 1
     return np.concatenate(records, axis=1)[:planes]
 
 
-def _modelled(scores: Array, statistic: Balanced, few_blocks: bool) -> BrownianRatio:
-    """A block gains log(1 + stake · tanh x). The part that is odd in x is the spin's; the even part is lost."""
-    stake = statistic.design.stake
-    block = statistic.block
+def modelled(scores: Array, stake: float, block: int, phases: int, few_blocks: bool) -> BrownianRatio:
+    """How a ratio moves, given a sample of its scores.
+
+    A block of score x gains log(1 + stake · tanh x). The part of that which is odd in x is due to the spin, and the
+    even part is lost at every phase.
+
+    Parameters
+    ----------
+    scores
+        From `antithetic_scores`.
+    stake, block, phases
+        Those of the statistic.
+    few_blocks
+        What `takes_few_blocks` says.
+
+    Returns
+    -------
+    BrownianRatio
+        A `BlockRatio` if the blocks are few.
+    """
     gains = np.log1p(stake * np.tanh(scores[0]))
     gain = float(np.mean(gains - np.log1p(-stake * np.tanh(scores[0])))) / 2
     loss = gain - float(gains.mean())
@@ -124,7 +208,7 @@ def _modelled(scores: Array, statistic: Balanced, few_blocks: bool) -> BrownianR
         gain=gain / block,
         loss=loss / block,
         spreads=tuple(spreads / math.sqrt(block)),
-        phases=statistic.phases,
+        phases=phases,
         error=math.sqrt(_ANTITHETIC_RUNS / scores[0].size),
     )
     if few_blocks:

@@ -2,7 +2,9 @@
 
 The paper's formula (Section 2.4.4) is for white noise. In any other noise its threshold no longer gives the allowed
 error rates, so the fair rival is a fixed-size test whose threshold has been set for that noise. Its length is
-simulated here. The gap between the statistic's means under the two hypotheses grows like the length n, and the two
+computed for a measured spectrum, and simulated for a named noise, which need not be Gaussian or steady.
+
+The gap between the statistic's means under the two hypotheses grows like the length n, and the two
 tails that must fit into that gap grow like √n. So records of any length m give n = m · (tails / gap)².
 """
 
@@ -23,6 +25,7 @@ from oscar_lib.stats.fisher import Fisher
 from ..stats.balanced import Balanced
 from ..stats.bank import Bank
 from ..stats.filtered import Filtered
+from .pilot import PilotNoise
 
 #: Derived. With this many records, the 5% quantiles give the length to about 9%.
 _RECORDS = 400
@@ -33,6 +36,8 @@ _LONGEST_RECORD = 50_000
 _FEWEST_FLIPS = 128
 #: Chosen. A length within this factor of the records' needs no further round.
 _CLOSE_ENOUGH = 1.5
+#: Chosen. The correlations of the kept samples are summed up to this lag.
+_LAGS = 100
 
 
 def in_noise(test: SPRT, noise: Noise | str, seed: int) -> tuple[int | None, int | None]:
@@ -65,6 +70,38 @@ def in_noise(test: SPRT, noise: Noise | str, seed: int) -> tuple[int | None, int
     factor = test.statistic.own_fixed_size(test.pfa, test.pmiss) / single.own_fixed_size(test.pfa, test.pmiss)
     own = _simulated(single, truth, test.pfa, test.pmiss, seed)
     return papers, None if own is None else math.ceil(factor * own)
+
+
+def papers_in_spectrum(member: Statistic, noise: PilotNoise, spin: Array, pfa: float, pmiss: float) -> int:
+    """The approximate length of the paper's fixed-size Fisher test, in Gaussian noise of a measured spectrum.
+
+    The paper's filter gives its kept samples an SNR, and with it a length (Section 2.4.4). Coloured noise also
+    correlates them, which multiplies that length by the sum of their squared correlations over all lags.
+
+    Parameters
+    ----------
+    member
+        A statistic for the spin in white noise. It says which filter the paper would use.
+    noise
+        The spectrum.
+    spin
+        The spin's density in each of its bins.
+    pfa, pmiss
+        The error rates.
+
+    Returns
+    -------
+    int
+        In unfiltered samples.
+    """
+    rival = _papers_statistic(member, pfa, pmiss)
+    weights = noise.width * rival.passband(2 * np.pi * noise.frequency)[0]
+    weights[0] *= 0.5 + noise.frequency[0] / noise.width[0]  # the first bin stands for all that is below it too
+    power = weights * noise.density
+    lags = rival.step * np.arange(1, _LAGS + 1)[:, None]
+    correlations = (np.cos(2 * np.pi * noise.frequency * lags) * np.sinc(noise.width * lags)) @ power / power.sum()
+    redundancy = 1 + 2 * correlations @ correlations
+    return math.ceil(rival.step * redundancy * Fisher(weights @ spin / power.sum()).fixed_size(pfa, pmiss))
 
 
 def _papers_statistic(member: Statistic, pfa: float, pmiss: float) -> Statistic:

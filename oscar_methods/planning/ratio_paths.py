@@ -5,7 +5,7 @@ A statistic that tries several phases needs two planes, one along the spin and o
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,8 @@ class BrownianRatio:
         0, or for a `BlockRatio` the samples in each block.
     error
         The relative standard error of the variance, if that was measured.
+    head
+        The samples that pass before the ratio starts to move.
     """
 
     gain: float
@@ -65,6 +67,7 @@ class BrownianRatio:
     spread_ratio: float = 1.0
     block: int = 0
     error: float = 0.0
+    head: int = 0
 
     @property
     def drift(self) -> float:
@@ -76,6 +79,21 @@ class BrownianRatio:
         """cos 2φ and sin 2φ of each phase tried, with the shape (phases, planes)."""
         angles = 2 * np.pi * np.arange(self.phases) / self.phases
         return np.column_stack([np.cos(angles), np.sin(angles)])[:, : _planes(self.phases)]
+
+    def slowed(self, factor: float) -> "BrownianRatio":
+        """The same motion, taking longer.
+
+        Parameters
+        ----------
+        factor
+            How many times longer.
+
+        Returns
+        -------
+        BrownianRatio
+        """
+        spreads = tuple(spread / math.sqrt(factor) for spread in self.spreads)
+        return replace(self, gain=self.gain / factor, loss=self.loss / factor, spreads=spreads)
 
     def start(self, trials: int, rng: np.random.Generator) -> Array:
         """What each trial must remember, before its first sample.

@@ -8,7 +8,7 @@ The constants are tuned. `python benchmarks/planning.py accuracy` compares the o
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +22,11 @@ from oscar_lib.sprt import SPRT
 from ..stats.balanced import Balanced
 from ..stats.bank import members_of
 from . import balanced_scores, budget, passbands, results
-from .ratio_paths import MovingTest, log_mean, running_sum
+from .ratio_paths import BrownianRatio, MovingTest, log_mean, running_sum
 
 Flags = NDArray[np.bool_]
+#: Models the member of that index from its real scores, given the test's length and a share of the whole effort.
+Measure = Callable[[int, float, float], BrownianRatio]
 
 # A test is long if it lasts at least this many...
 _LONG_IN_CORRELATION_TIMES = 500
@@ -88,28 +90,62 @@ def evaluate(test: SPRT, true_snr: float, flip_prob: float, seed: int) -> result
     Performance
         Its standard errors include the model's own error.
     """
-    rng = np.random.default_rng([seed, true_snr > 0, 1])
     moving = MovingTest.from_formulas(test, true_snr, flip_prob)
+
+    def measure(k: int, length: float, effort: float) -> BrownianRatio:
+        member = members_of(test.statistic).statistics[k]
+        if isinstance(member, Balanced):
+            return balanced_scores.measure(member, true_snr, flip_prob, length, effort, seed)
+        return moving.ratios[k]
+
+    return evaluate_moving(moving, measure, seed)
+
+
+def evaluate_moving(moving: MovingTest, measure: Measure, seed: int, further_error: float = 0.0) -> results.Performance:
+    """Simulate a test in strides, given a first model of how it moves.
+
+    Parameters
+    ----------
+    moving
+        The test, and that first model.
+    measure
+        Gives a better model of one member. It is asked only about the members that may decide.
+    seed
+        Seeds the simulation.
+    further_error
+        A relative standard error of the lengths, to be added to that of the strides.
+
+    Returns
+    -------
+    Performance
+    """
+    test = moving.test
+    rng = np.random.default_rng([seed, moving.true_snr > 0, 1])
     length = 2 ** round(math.log2(moving.typical_length))  # rounded, so that a calibration reuses the sampled scores
-    moving = _with_measured_scores(moving, length, seed)
+    moving = _with_measured_scores(moving, measure, length)
+
+    head = moving.ratios[moving.leader].head
+    if test.max_samples is not None:  # the strides begin after the head
+        head = min(head, test.max_samples - 1)
+        moving = replace(moving, test=replace(test, max_samples=test.max_samples - head))
 
     trials = _affordable_trials(moving, length)
     run = simulate(moving, trials, rng)
+    run = replace(run, n=run.n + head)
     accepts_h1, p, p_error = _rare_decision(moving, trials // 4, rng)
     if p_error > run.p_se or not p:  # the decision is not rare after all, and counting does better
         p = float(np.mean(run.accepted_h1 == accepts_h1))
         p_error = run.p_se
 
     on_lengths, on_rates = _model_errors(moving)
-    asn_error = math.hypot(run.asn_se, run.asn * on_lengths)
+    asn_error = math.hypot(run.asn_se, run.asn * math.hypot(on_lengths, further_error))
     p_error = math.hypot(p_error, on_rates * min(p, 1 - p))
     return results.from_trials(
         test, run, accepts_h1=accepts_h1, p=p, p_error=p_error, asn_error=asn_error, method_name="strides"
     )
 
 
-def _with_measured_scores(moving: MovingTest, length: float, seed: int) -> MovingTest:
-    """Replace the formulas for each `Balanced` by a sample of its real scores."""
+def _with_measured_scores(moving: MovingTest, measure: Measure, length: float) -> MovingTest:
     # The members that may decide get the largest samples. Those that are soon far below log B need none.
     leader = moving.ratios[moving.leader]
     drifts = np.array([ratio.drift for ratio in moving.ratios])
@@ -118,10 +154,8 @@ def _with_measured_scores(moving: MovingTest, length: float, seed: int) -> Movin
     efforts /= efforts.sum()
 
     ratios = list(moving.ratios)
-    for k, member in enumerate(members_of(moving.test.statistic).statistics):
-        if isinstance(member, Balanced) and efforts[k]:
-            effort = round(efforts[k], 3)
-            ratios[k] = balanced_scores.measure(member, moving.true_snr, moving.flip_prob, length, effort, seed)
+    for k in np.flatnonzero(efforts).tolist():
+        ratios[k] = measure(k, length, round(efforts[k], 3))
     return replace(moving, ratios=tuple(ratios))
 
 

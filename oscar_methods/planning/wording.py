@@ -8,6 +8,7 @@ from oscar_lib._display import duration, samples
 from ..stats.bank import Bank
 
 if TYPE_CHECKING:
+    from .measured_noise import MeasuredNoise
     from .plans import Outlook, Plan
 
 
@@ -26,6 +27,24 @@ def describe(plan: "Plan") -> str:
     """
     paragraphs = _answer(plan), _setting(plan), _table(plan), _fixed_sizes(plan), _methods(plan)
     return "\n\n".join("\n".join(lines) for lines in paragraphs)
+
+
+def frequency(cycles_a_sample: float, rate: float | None) -> str:
+    """Write a frequency.
+
+    Parameters
+    ----------
+    cycles_a_sample
+        The frequency.
+    rate
+        Samples a second, if known.
+
+    Returns
+    -------
+    str
+        In hertz if the rate is known.
+    """
+    return f"{cycles_a_sample:.2g} cycles a sample" if rate is None else f"{cycles_a_sample * rate:.3g} Hz"
 
 
 def _length(n: float, rate: float | None) -> str:
@@ -67,18 +86,33 @@ def _setting(plan: "Plan") -> list[str]:
 
     if plan.true_snr is not None or plan.true_flip_prob is not None or isinstance(statistic, Bank):
         spin = f"The spin under H1 has an SNR of {plan.true_snr or plan.snr:.3g}"
-        if plan.true_flip_prob is not None:
-            spin += f" and a flip probability of {plan.true_flip_prob:.3g}"
-        elif plan.flip_probs:
-            spin += f" and a flip probability of {statistic.spin[1]:.3g}"
+        if plan.h1_flip_prob is not None:
+            spin += f" and a flip probability of {plan.h1_flip_prob:.3g}"
         sentences.append(spin + ".")
-    if not plan.in_white_noise or statistic.blockwise:
+    if plan.measured_noise is not None:
+        sentences += _pilot(plan.measured_noise, plan.rate)
+    elif not plan.in_white_noise or statistic.blockwise:
         sentences.append(f"The figures are for {plan.noise} noise.")
 
     sentences.append(f"Statistic: {statistic}")
     sentences.append(f"Thresholds: log B = {test.log_b:.3f}, log A = {test.log_a:.3f}")
     if test.max_samples:
         sentences.append(f"Deadline, in samples: {samples(test.max_samples, plan.rate)}")
+    return sentences
+
+
+def _pilot(noise: "MeasuredNoise", rate: float | None) -> list[str]:
+    sentences = [
+        f"The noise is that of a pilot of {_length(noise.samples, rate)}, "
+        f"which leaves the lengths uncertain by {noise.length_error:.0%} (one standard error).",
+    ]
+    if noise.cutoff is None:
+        sentences.append("It shows no low-pass filter near the spin's frequencies.")
+    else:
+        cutoff = frequency(noise.cutoff, rate)
+        sentences.append(f"It shows a low-pass filter of order {noise.poles} that halves the power at {cutoff}.")
+        sentences.append("The spin is taken to pass that filter too.")
+    sentences.append("The noise density and the SNR are those of white noise that would hide the spin equally well.")
     return sentences
 
 

@@ -1,0 +1,373 @@
+"""Plans for a spin of a given size in the noise of a pilot recording.
+
+The real statistic, a `BalancedSignal`, is run on simulated records: Gaussian noise with the pilot's spectrum, plus a
+spin that has passed the filter which that spectrum shows. It therefore meets the pilot's colour and lines, and has to
+learn them, as it will in the experiment. The records are on a grid of samples as coarse as the spin allows.
+
+As in white noise, a short test is simulated whole, and a long one in `strides` from a sample of its scores.
+
+`python benchmarks/planning.py pilot` compares such plans with whole runs on independently generated noise.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from oscar_lib import physical
+from oscar_lib._checks import Array
+from oscar_lib._display import duration
+from oscar_lib.simulation import Simulation
+from oscar_lib.sprt import SPRT, Result
+from oscar_lib.stats.base import NO_TRACE, Statistic
+
+from ..spectrum import Spectrum
+from ..stats.balanced import Balanced
+from ..stats.balanced_noise import NoiseFit
+from ..stats.balanced_signal import BalancedSignal
+from ..stats.bank import Bank, members_of
+from . import balanced_scores, fixed_sizes, results, strides
+from .pilot import PilotNoise, Source
+from .ratio_paths import BrownianRatio, MovingTest
+from .results import Performance
+
+#: Derived. A `Spectrum` reaches down to 32 cycles in its record at worst, and must reach the spin's bandwidth of
+#: 1 / (2π T). So a pilot must last 32 · 2π correlation times T.
+SHORTEST_PILOT = 200
+#: Chosen. It must also hold this many of the test's blocks, which a slow filter makes long.
+_FEWEST_BLOCKS_IN_PILOT = 2
+
+# All of these are tuned, so that a plan takes seconds and its own error is a few per cent.
+# The coarse grid:
+_COARSEST_FLIP_PROB = 0.04  # per coarse sample; the first blocks then still have nearly all their modes
+_COARSEST_WITH_MATCHED_GAINS = 0.004  # matching costs 20% at 0.04, which a finer recording would not pay
+# Whole trials:
+TRIALS = 600
+_LONGEST_TRIAL = 30_000  # coarse samples that a typical trial may take
+_PATIENCE = 3  # if the trials prove this many times longer than that, strides take over
+_TRIALS_IN_A_RECORD = 16
+# Sampled scores:
+_SAMPLED_BLOCKS = 12_000
+_SAMPLED_SAMPLES = 3e7
+_COST_OF_A_RECORD = 20  # blocks' worth of time, for the fits of the noise
+_LONGEST_RECORD = 400  # blocks
+_FEWEST_RUNS = 8
+_MISJUDGED = 2  # records whose length proves wrong by this factor are drawn again
+_MOST_REPEATS = 32  # of a record that holds too few bets
+
+#: No block of a `BalancedSignal` has a larger stake, so its gain can always be written as a score at this one.
+_STAKE = 0.999
+#: Tuned. Strides take the noise to be learnt equally well in every run, which adds this relative error to lengths.
+_FURTHER_ERROR_OF_STRIDES = 0.05
+
+
+@dataclass(frozen=True)
+class MeasuredNoise:
+    """What a plan took from its pilot, for the spin under H1.
+
+    Attributes
+    ----------
+    samples
+        The length of the pilot.
+    white_var
+        The variance of the white noise that would hide the spin equally well, before any filter.
+    cutoff, poles
+        The low-pass filter that the spin is taken to pass: the frequency at which it halves the power, in cycles a
+        sample, and its order. None if the spectrum shows no filter near the spin's band.
+    length_error
+        The relative standard error of the planned lengths that is due to the pilot's finite length.
+    line
+        The frequency, in cycles a sample, of a line among the spin's frequencies that is strong enough to make the
+        test erratic. None if there is none.
+    """
+
+    samples: int
+    white_var: float
+    cutoff: float | None
+    poles: int | None
+    length_error: float
+    line: float | None
+
+
+class _Member(NamedTuple):
+    """One member of the test, and what it will make of the noise."""
+
+    statistic: BalancedSignal
+    in_white_noise: Balanced  # the same test at the SNR that it will derive
+    slowdown: float  # its length over that of `in_white_noise`, roughly
+    block: int
+    head: int
+    fit: NoiseFit
+
+
+def applies(test: SPRT) -> bool:
+    """Whether a test is for a spin of a given size, so that it can be planned only in noise of a given size.
+
+    Parameters
+    ----------
+    test
+        Any test.
+
+    Returns
+    -------
+    bool
+    """
+    return all(isinstance(member, BalancedSignal) for member in members_of(test.statistic).statistics)
+
+
+class InMeasuredNoise:
+    """A test of a `BalancedSignal`, or of a bank of them, in the noise of a pilot.
+
+    Parameters
+    ----------
+    test
+        The test. Its signal is in the unit of the pilot's samples.
+    spectrum
+        That of the pilot.
+    rate
+        Samples a second, if known. It serves only to say how long a pilot must be.
+
+    Attributes
+    ----------
+    in_white_noise
+        The same test with the `Balanced` of the SNR per sample that each member will derive.
+    spin
+        The member of that test whose spin is slowest to show. It is the spin under H1.
+    signal
+        The size of that spin, in the pilot's unit.
+    summary
+        What was taken from the pilot.
+
+    Raises
+    ------
+    ValueError
+        If the pilot is too short, or holds no noise.
+    """
+
+    def __init__(self, test: SPRT, spectrum: Spectrum, rate: float | None) -> None:
+        statistics = [member for member in members_of(test.statistic).statistics if isinstance(member, BalancedSignal)]
+        slowest = physical.correlation_time(min(member.flip_prob for member in statistics), rate=1.0)
+        needed = max(SHORTEST_PILOT * slowest, spectrum.segment)
+        _require_length(spectrum, needed, rate, f"this correlation time ({SHORTEST_PILOT} times it)")
+
+        self._test = test
+        self._noise = PilotNoise.of(spectrum, statistics[0].match_gains)
+        self._members = [self._meet(statistic) for statistic in statistics]
+        needed = _FEWEST_BLOCKS_IN_PILOT * max(member.block for member in self._members)
+        _require_length(spectrum, needed, rate, "noise that changes this slowly")
+
+        self.in_white_noise = _with_members(test, [member.in_white_noise for member in self._members])
+        self._weakest = min(self._members, key=lambda member: member.in_white_noise.drifts()[1] / member.slowdown)
+        self.spin = self._weakest.in_white_noise
+        self.signal = self._weakest.statistic.signal
+
+        fit = self._weakest.fit
+        filtered = math.isfinite(fit.cutoff)
+        self.summary = MeasuredNoise(
+            samples=spectrum.samples,
+            white_var=self.signal**2 / self.spin.snr,
+            cutoff=fit.cutoff / (2 * math.pi) if filtered else None,
+            poles=int(fit.order) if filtered else None,
+            length_error=self._noise.length_error(self.spin.flip_prob, fit),
+            line=self._noise.strong_line(self._weakest.block),
+        )
+
+    def _meet(self, statistic: BalancedSignal) -> _Member:
+        outlook = statistic.outlook(self._noise.at)
+        equivalent = statistic.in_white_noise(statistic.snr / outlook.snr)
+        fit = self._noise.fit(outlook.block)
+        return _Member(statistic, equivalent, outlook.slowdown, outlook.block, outlook.head, fit)
+
+    def performance(self, with_spin: bool, seed: int) -> Performance:
+        """Simulate the test under one hypothesis.
+
+        Parameters
+        ----------
+        with_spin
+            Whether the data holds `spin`.
+        seed
+            Seeds the simulation.
+
+        Returns
+        -------
+        Performance
+            The error of its mean length includes that of the pilot's spectrum.
+        """
+        moving = MovingTest.from_formulas(self.in_white_noise, self.spin.snr if with_spin else 0.0, self.spin.flip_prob)
+        slowed = (ratio.slowed(member.slowdown) for ratio, member in zip(moving.ratios, self._members, strict=True))
+        moving = replace(moving, ratios=tuple(slowed))
+        found = self._by_trials(moving, seed) or self._by_strides(moving, seed)
+        return replace(found, asn_error=math.hypot(found.asn_error, found.asn * self.summary.length_error))
+
+    def fixed_sizes(self) -> tuple[int, int]:
+        """The approximate lengths of two fixed-size tests for `spin`, in this noise.
+
+        Returns
+        -------
+        papers, own : int
+            In samples: the paper's test, and one on the same statistic.
+        """
+        test = self.in_white_noise
+        weakest = self._weakest
+        noise = self._noise
+        spin = self.signal**2 * noise.spin_density(self.spin.flip_prob, weakest.fit)
+        papers = fixed_sizes.papers_in_spectrum(self.spin, noise, spin, test.pfa, test.pmiss)
+        return papers, weakest.head + math.ceil(weakest.slowdown * self.spin.own_fixed_size(test.pfa, test.pmiss))
+
+    def _source(self, with_spin: bool, factor: int) -> Source:
+        """Records on a grid that is `factor` times coarser, with the spin at its own level."""
+        flip_prob = self.spin.flip_prob
+        level = self.signal * _averaged_level(flip_prob, factor) if with_spin else 0.0
+        return self._noise.source(level, _coarser(flip_prob, factor), self._weakest.fit, factor)
+
+    def _by_trials(self, moving: MovingTest, seed: int) -> Performance | None:
+        """Whole trials of the real test, back to back; None if they are too long."""
+        test = self._test
+        with_spin = moving.true_snr > 0
+        factor = min(_coarsening(member.statistic) for member in self._members)
+        if moving.typical_length / factor > _LONGEST_TRIAL:
+            return None
+        members = [_coarser_statistic(member.statistic, factor) for member in self._members]
+        deadline = None if test.max_samples is None else math.ceil(test.max_samples / factor)
+        coarse = replace(_with_members(test, members), max_samples=deadline)
+        source = self._source(with_spin, factor)
+        longest_block = max(member.head + member.block for member in self._members)
+        record = math.ceil(_TRIALS_IN_A_RECORD * max(moving.typical_length, longest_block) / factor)
+        rng = np.random.default_rng([seed, with_spin])
+
+        ends: list[Result] = []
+        allowed = _PATIENCE * TRIALS * _LONGEST_TRIAL
+        while len(ends) < TRIALS:
+            first, second, spin = source(record, rng)
+            i = first + spin
+            used = 0
+            while used < i.size and len(ends) < TRIALS:
+                stream = coarse.start()
+                while not stream.is_over:
+                    start = (used + stream.n) % i.size  # the record is periodic, so the last trial may go round
+                    stream.feed((i[start:], second[start:]))
+                    if stream.n > allowed:
+                        return None
+                ends.append(stream.result)
+                used += stream.n
+                allowed -= stream.n
+
+        n = np.array([min(end.n * factor, test.max_samples or math.inf) for end in ends])
+        run = Simulation(n, np.array([end.decision == "H1" for end in ends]), np.array([end.llr for end in ends]))
+        return results.from_trials(
+            test, run, accepts_h1=True, p=run.p_accept_h1, p_error=run.p_se, asn_error=run.asn_se
+        )
+
+    def _by_strides(self, moving: MovingTest, seed: int) -> Performance:
+        with_spin = moving.true_snr > 0
+
+        def measure(k: int, length: float, effort: float) -> BrownianRatio:
+            member = self._members[k]
+            ratio = self._measure(member, moving.ratios[k], with_spin, length, effort, seed)
+            # Lines can make the first model far too slow or too fast, and the records the wrong length.
+            faster = _pace(ratio) / _pace(moving.ratios[k])
+            if k == moving.leader and not 1 / _MISJUDGED < faster < _MISJUDGED:
+                return self._measure(member, ratio, with_spin, length / faster, effort, seed)
+            return ratio
+
+        return strides.evaluate_moving(moving, measure, seed, _FURTHER_ERROR_OF_STRIDES)
+
+    def _measure(
+        self, member: _Member, guess: BrownianRatio, with_spin: bool, length: float, effort: float, seed: int
+    ) -> BrownianRatio:
+        """Model one member from its scores on simulated records, for a test of about `length` samples."""
+        statistic = member.statistic
+        factor = _coarsening(statistic)
+        coarse = _coarser_statistic(statistic, factor)
+
+        few_blocks = balanced_scores.takes_few_blocks(_pace(guess), member.block)
+        blocks = min(balanced_scores.blocks_in_a_record(length / member.block, few_blocks), _LONGEST_RECORD)
+        n = math.ceil((member.head + 1.3 * blocks * member.block) / factor)
+        affordable = min(_SAMPLED_BLOCKS / (blocks + _COST_OF_A_RECORD), _SAMPLED_SAMPLES / n)
+        runs = max(int(effort * affordable), _FEWEST_RUNS)
+
+        draw = partial(self._source(with_spin, factor), n, np.random.default_rng([seed, with_spin]))
+        times = []
+
+        def scores_of(i: Array, q: Array) -> Array:
+            ends, scores = _bets(coarse, i, q, blocks)
+            times.append(factor * ends)
+            return scores
+
+        scores = balanced_scores.antithetic_scores(
+            draw, scores_of, runs, with_spin, statistic.any_phase, math.sqrt(0.5)
+        )
+        # The blocks differ in length, as the statistic chooses them while it learns the noise. Take their mean.
+        mean_ends = np.mean(times, axis=0)
+        block = round((mean_ends[-1] - mean_ends[0]) / (blocks - 1))
+        ratio = balanced_scores.modelled(scores, _STAKE, block, statistic.phases, few_blocks)
+        return replace(ratio, head=max(round(mean_ends[0]) - block, 0))
+
+
+def _require_length(spectrum: Spectrum, needed: float, rate: float | None, purpose: str) -> None:
+    if spectrum.samples >= needed:
+        return
+    whole = math.ceil(needed / spectrum.segment) * spectrum.segment  # only whole segments count
+    time = "" if rate is None else f" ({duration(whole / rate)})"
+    raise ValueError(f"the pilot is too short for {purpose}: give one of at least {whole:,} samples{time}")
+
+
+def _pace(ratio: BrownianRatio) -> float:
+    """About how fast a ratio nears a threshold, per sample. One that has no drift still wanders there."""
+    return max(abs(ratio.drift), ratio.loss)
+
+
+def _with_members(test: SPRT, members: Sequence[Statistic]) -> SPRT:
+    """The same test, with other members in its bank, or another statistic if it has no bank."""
+    if isinstance(test.statistic, Bank):
+        return replace(test, statistic=Bank(members, test.statistic.weights))
+    return replace(test, statistic=members[0])
+
+
+def _coarsening(statistic: BalancedSignal) -> int:
+    """How many samples may be averaged into one without changing what the statistic sees."""
+    coarsest = _COARSEST_WITH_MATCHED_GAINS if statistic.match_gains else _COARSEST_FLIP_PROB
+    return max(int(coarsest / statistic.flip_prob), 1)
+
+
+def _coarser_statistic(statistic: BalancedSignal, factor: int) -> BalancedSignal:
+    return replace(statistic, flip_prob=_coarser(statistic.flip_prob, factor))
+
+
+def _coarser(flip_prob: float, factor: int) -> float:
+    """The flip probability from one mean of `factor` samples to the next."""
+    return (1 - (1 - 2 * flip_prob) ** factor) / 2
+
+
+def _averaged_level(flip_prob: float, factor: int) -> float:
+    """The level at which a spin on the coarse grid has the slow power of one of level 1 that was averaged.
+
+    A telegraph signal has the density (1 - p) / p at zero frequency, and averaging divides that by `factor`.
+    """
+    coarse = _coarser(flip_prob, factor)
+    return math.sqrt((1 - flip_prob) / (flip_prob * factor) * coarse / (1 - coarse))
+
+
+def _bets(statistic: BalancedSignal, i: Array, q: Array, blocks: int) -> tuple[Array, Array]:
+    """The sample numbers and the scores of the first bets, at the in-phase channel's own phase.
+
+    The record is periodic, and is repeated if it proves too short.
+    """
+    state = statistic.initial_state()
+    ends = []
+    ratios = [0.0]
+    n = 0
+    while n < _MOST_REPEATS * i.size:
+        start = n % i.size
+        # No ratio lies between these thresholds, so the statistic stops at the end of every block.
+        n += statistic.advance(state, (i[start:], q[start:]), math.inf, math.inf, NO_TRACE)[0]
+        if state[-statistic.phases] != ratios[-1]:
+            ends.append(n)
+            ratios.append(state[-statistic.phases])
+        if len(ends) == blocks:
+            bets = np.expm1(np.diff(ratios)) / _STAKE
+            return np.array(ends, dtype=float), np.arctanh(bets.clip(-1 + 1e-9, 1 - 1e-9))
+    raise ValueError("the test finds no steady noise level in noise like the pilot's: remove its drift or slow lines")

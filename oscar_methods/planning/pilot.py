@@ -1,0 +1,240 @@
+"""The noise of a pilot recording: its spectrum, the filter that it has passed, and fresh noise of the same kind.
+
+Densities are scaled as in `oscar_methods.spectrum`, so that white noise of variance v has the density v.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+
+from oscar_lib._checks import Array
+from oscar_lib.laws import spin_density
+from oscar_lib.models import Spin
+
+from ..spectrum import Spectrum
+from ..stats.balanced_noise import NoiseFit, fit_noise, mode_frequencies
+
+#: Derived. Bins are merged until each averages this many periodograms. A test's length goes as the density squared,
+#: which the scatter of the bins then raises by at most 1 / 32.
+_FEWEST_AVERAGES = 32
+#: Chosen. On a coarse grid, this many aliases on each side are summed. Of white noise the rest hold under 0.1%.
+_ALIASES = 200
+#: Chosen. Behind a filter, a test makes no use of frequencies at which less than this share of the power is left.
+_STOP_BAND = 0.01
+#: Derived. Chance seldom makes one bin of 32 averages twice another.
+_LINE = 2
+#: Tuned. Plans held with a resonance of 100 times the noise below it, and failed with a line of 1,000 times.
+_STRONG_LINE = 200
+#: Derived. A spectrum is computed in single precision, so a channel of zeros shows about 1e-14 of the other's power.
+_ABSENT = 1e-10
+_MODES = 64  # as many as a block of `BalancedSignal` has
+
+#: Draws a record of at least that many samples: the noise of each channel, and the spin after the filter.
+Source = Callable[[int, np.random.Generator], tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class PilotNoise:
+    """The noise spectrum of a pilot recording, taken to be the same in both channels.
+
+    Attributes
+    ----------
+    frequency, width
+        Of each bin, in cycles a sample.
+    density
+        The mean of the channels.
+    count
+        The independent periodograms in each bin. The relative standard error of its density is 1 / √count.
+    samples
+        The length of the pilot.
+    channels
+        How many it has.
+    """
+
+    frequency: Array
+    width: Array
+    density: Array
+    count: Array
+    samples: int
+    channels: int
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, match_gains: bool) -> "PilotNoise":
+        """Pool a spectrum's two channels, and merge its bins until each is well measured.
+
+        Parameters
+        ----------
+        spectrum
+            Of at least one segment. A second channel of zeros is taken to be absent.
+        match_gains
+            Whether to scale the second channel to the first, by their first differences as the test would.
+
+        Returns
+        -------
+        PilotNoise
+        """
+        bins = spectrum.bins()
+        if not np.all(np.isfinite(bins.ii + bins.qq)) or not bins.ii.any():
+            raise ValueError("the pilot holds no noise that can be measured: give a recording of the real noise")
+        channels = [bins.ii, bins.qq] if bins.qq.max() > _ABSENT * bins.ii.max() else [bins.ii]
+        if match_gains:
+            in_differences = bins.width * np.sin(np.pi * bins.frequency) ** 2
+            channels = [each * (bins.ii @ in_differences) / (each @ in_differences) for each in channels]
+        count = bins.count * len(channels)
+
+        starts = _runs(count)
+        width = np.add.reduceat(bins.width, starts)
+
+        def merged(values: Array) -> Array:
+            return np.add.reduceat(values * bins.width, starts) / width
+
+        density = merged(np.mean(channels, axis=0))
+        density = np.maximum(density, 1e-30 * density.max())
+        merged_count = width**2 / np.add.reduceat(bins.width**2 / count, starts)
+        return cls(merged(bins.frequency), width, density, merged_count, spectrum.samples, len(channels))
+
+    def at(self, omega: Array) -> Array:
+        """The density between the bins, by linear interpolation, which keeps the power of a line.
+
+        Parameters
+        ----------
+        omega
+            Frequencies in radians per sample. Below the lowest bin, the density is taken to be flat.
+
+        Returns
+        -------
+        ndarray
+        """
+        return np.interp(omega / (2 * np.pi), self.frequency, self.density)
+
+    def fit(self, block: int) -> NoiseFit:
+        """Tell the lock-in's filter from the slow noise, by the same fit that the test itself makes.
+
+        Parameters
+        ----------
+        block
+            The samples in one of the test's blocks, which sets the frequencies that matter.
+
+        Returns
+        -------
+        NoiseFit
+        """
+        omega = mode_frequencies(min(_MODES, block - 2), block)
+        # A filter and slow noise both make a spectrum fall. What rises again is a line, and must not pass for either.
+        without_lines = np.minimum(self.density, _LINE * np.minimum.accumulate(self.density))
+        powers = np.interp(omega / (2 * np.pi), self.frequency, without_lines)
+        return fit_noise(powers, self.channels * self.samples / block, block)
+
+    def strong_line(self, block: int) -> float | None:
+        """Find a line that would leak into all the modes of a block.
+
+        Parameters
+        ----------
+        block
+            The samples in one of the test's blocks.
+
+        Returns
+        -------
+        float or None
+            The frequency of the strongest such line, in cycles a sample.
+        """
+        height = self.density / np.minimum.accumulate(self.density)
+        height[2 * block * self.frequency > _MODES] = 0
+        return float(self.frequency[height.argmax()]) if height.max() > _STRONG_LINE else None
+
+    def spin_density(self, flip_prob: float, fit: NoiseFit) -> Array:
+        """The density that a spin of level ±1 has in each bin, once it has passed the filter.
+
+        Parameters
+        ----------
+        flip_prob
+            Of the spin, per sample.
+        fit
+            Gives the filter.
+
+        Returns
+        -------
+        ndarray
+        """
+        omega = 2 * np.pi * self.frequency
+        return spin_density(flip_prob, omega) * fit.passed(omega)
+
+    def length_error(self, flip_prob: float, fit: NoiseFit) -> float:
+        """The relative standard error that the pilot's finite length gives a planned length.
+
+        At low SNR a test gains information at a rate proportional to Σ width · (spin density / noise density)², so
+        its length has twice the relative error of a weighted mean of the bins. At high SNR it has less.
+
+        Parameters
+        ----------
+        flip_prob, fit
+            As for `spin_density`.
+
+        Returns
+        -------
+        float
+        """
+        noise = np.maximum(self.density, _STOP_BAND * fit.white)
+        weights = self.width * (self.spin_density(flip_prob, fit) / noise) ** 2
+        return 2 * math.sqrt(weights**2 @ (1 / self.count)) / float(weights.sum())
+
+    def source(self, level: float, flip_prob: float, fit: NoiseFit, factor: int) -> Source:
+        """Gaussian noise of this spectrum, and a spin behind its filter, on a coarser grid of samples.
+
+        Parameters
+        ----------
+        level
+            Of the spin before the filter; 0 for no spin.
+        flip_prob
+            Of the spin, per coarse sample.
+        fit
+            Gives the filter.
+        factor
+            How many samples are averaged into a coarse one.
+
+        Returns
+        -------
+        callable
+            Takes a number of coarse samples and a generator. The records that it returns are periodic.
+        """
+        frequencies, densities = self._averaged(factor)
+
+        def draw(n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+            n = next_fast_len(n, real=True)
+            frequency = rfftfreq(n)
+            amplitude = np.sqrt(np.interp(frequency, frequencies, densities) * n / 2)
+            first, second = irfft(rng.standard_normal((2, frequency.size, 2)).view(complex)[..., 0] * amplitude, n)
+            if not level:
+                return first, second, np.zeros(1)
+            spin = level * Spin(flip_prob, rng=rng).draw(n)
+            if math.isfinite(fit.cutoff):  # the filter's phase does not matter to a test of power
+                spin = irfft(rfft(spin) * np.sqrt(fit.passed(2 * np.pi * frequency / factor)), n)
+            return first, second, spin
+
+        return draw
+
+    def _averaged(self, factor: int) -> tuple[Array, Array]:
+        """Frequencies in cycles a coarse sample, and the density there of the means of `factor` samples.
+
+        Each frequency f that aliases to ν passes the mean with the power gain (sin πν / (factor · sin πf))².
+        """
+        coarse = np.r_[factor * self.frequency[factor * self.frequency < 0.5], 0.5]
+        shifts = np.arange(-min(factor // 2, _ALIASES), min((factor - 1) // 2, _ALIASES) + 1)
+        fine = np.abs(coarse[:, None] + shifts) / factor
+        gains = (np.sin(np.pi * coarse[:, None]) / (factor * np.sin(np.pi * fine))) ** 2
+        return coarse, np.sum(gains * self.at(2 * np.pi * fine), axis=1) / factor
+
+
+def _runs(count: Array) -> list[int]:
+    """The first bin of each run of bins that together have enough averages. The last run may have fewer."""
+    starts = []
+    total = math.inf
+    for k, averages in enumerate(count):
+        if total >= _FEWEST_AVERAGES:
+            starts.append(k)
+            total = 0.0
+        total += averages
+    return starts

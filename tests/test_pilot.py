@@ -1,0 +1,110 @@
+"""Plans from a pilot recording, against whole runs on noise that the planner's code did not make."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import Z, binomial_se
+from instrument import Instrument, whole_runs
+from scipy import signal, stats
+
+from oscar_lib import SPRT, physical
+from oscar_methods import Balanced, BalancedSignal, Bank, Spectrum, plan
+from oscar_methods.planning import budget, fixed_sizes, measured_noise
+from oscar_methods.planning.pilot import PilotNoise
+
+
+@pytest.fixture(autouse=True)
+def fewer_trials(monkeypatch):
+    monkeypatch.setattr(measured_noise, "TRIALS", 100)
+    monkeypatch.setattr(measured_noise, "_SAMPLED_BLOCKS", 3000)
+    monkeypatch.setattr(budget, "MOST_TRIALS", 3000)
+
+
+def spectrum_of(i, q):
+    spectrum = Spectrum()
+    spectrum.update(i, q)
+    return spectrum
+
+
+def test_both_methods_predict_runs_in_pink_noise_behind_a_lock_in(monkeypatch, rng):
+    instrument, level, rate, runs = Instrument(time_constant=10, corner=0.003), 0.35, 50.0, 100
+    test = SPRT(BalancedSignal(level, physical.flip_prob(1.2, rate)), pfa=0.1, pmiss=0.05)
+    pilot = instrument.pilot(500_000, rng)
+    by_trials = plan(test, rate, noise=pilot)
+    monkeypatch.setattr(measured_noise, "_LONGEST_TRIAL", 0)
+    by_strides = plan(test, rate, noise=pilot)
+    assert "strides" in by_strides.method and "strides" not in by_trials.method
+
+    h0, h1 = whole_runs(test, instrument.chunks(1.2 * rate, rng), level, runs)
+    for results, truth, wrong, allowed in ((h0, "h0", "H1", test.pfa), (h1, "h1", "H0", test.pmiss)):
+        n = [result.n for result in results]
+        for outlook in (getattr(by_trials, truth), getattr(by_strides, truth)):
+            assert abs(outlook.asn - np.mean(n)) < Z * np.hypot(outlook.asn_error, stats.sem(n))
+        assert np.mean([result.decision == wrong for result in results]) < allowed + Z * binomial_se(allowed, runs)
+
+    fields = json.loads(json.dumps(by_trials.to_dict(), allow_nan=False))
+    half_power = np.sqrt(2**0.25 - 1) / (2 * np.pi * 10)
+    assert fields["measured_noise"]["cutoff"] == pytest.approx(half_power, rel=0.3)  # the fit's table is coarse
+    assert fields["snr"] == pytest.approx(physical.snr(level, fields["noise_density"], rate))
+    assert not fields["warnings"] and "low-pass filter" in str(by_trials)
+
+
+def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
+    """The unit is far from 1, and the second channel is absent or has another gain."""
+    statistic, variance = BalancedSignal(2e-9, 0.03), 4e-16
+    pilots = np.sqrt(variance) * rng.standard_normal((60, 2, 8192))
+    both = measured_noise.InMeasuredNoise(SPRT(statistic), spectrum_of(*pilots[0]), None)
+    single = measured_noise.InMeasuredNoise(SPRT(statistic), spectrum_of(pilots[0, 0], np.zeros(8192)), None)
+    for each in (both, single):
+        assert abs(np.log(each.summary.white_var / variance)) < Z * each.summary.length_error / 2
+    assert single.summary.length_error == pytest.approx(np.sqrt(2) * both.summary.length_error, rel=0.2)
+
+    noises = [PilotNoise.of(spectrum_of(i, 3 * q), match_gains=True) for i, q in pilots]
+    flat = noises[0].fit(1000)._replace(cutoff=np.inf)
+    information = [each.width @ (variance * each.spin_density(0.03, flat) / each.density) ** 2 for each in noises]
+    stated = np.mean([each.length_error(0.03, flat) for each in noises])
+    assert abs(np.log(np.std(np.log(information)) / stated)) < Z / np.sqrt(2 * len(pilots))
+    assert abs(np.mean([each.density @ each.width * 2 / variance for each in noises]) - 1) < 0.02
+
+
+@pytest.mark.parametrize("factor", [1, 4, 7])
+def test_the_simulated_noise_has_the_spectrum_of_the_averaged_pilot(factor, rng):
+    """Its resonance lies above the coarse grid's band, and reaches it only as an alias."""
+    pilot = next(Instrument(line=(0.19, 1.0)).chunks(1e9, rng))[0]
+    noise = PilotNoise.of(spectrum_of(*pilot), match_gains=False)
+    averaged = pilot[:, : pilot.shape[1] // factor * factor].reshape(2, -1, factor).mean(axis=2)
+    drawn = noise.source(0.0, 0.1, noise.fit(1000), factor)(40_000, rng)[:2]
+    real, made = (signal.welch(x, nperseg=8, detrend=False)[1].mean(axis=0) for x in (averaged, np.array(drawn)))
+    assert np.abs(np.log(made / real)).max() < Z * np.sqrt(8 / averaged.shape[1] + 8 / 40_000)
+
+
+def test_the_papers_fixed_size_in_a_white_spectrum_is_its_formula(rng):
+    noise = PilotNoise.of(spectrum_of(*rng.standard_normal((2, 400_000))), match_gains=False)
+    statistic, flat = Balanced(0.01, 0.04), noise.fit(1000)._replace(cutoff=np.inf)
+    found = fixed_sizes.papers_in_spectrum(statistic, noise, 0.01 * noise.spin_density(0.04, flat), 0.01, 0.1)
+    assert abs(np.log(found / statistic.fixed_size(0.01, 0.1))) < Z * noise.length_error(0.04, flat)
+
+
+def test_a_bank_keeps_its_deadline_and_a_short_pilot_with_a_line_is_warned_of(monkeypatch, rng):
+    monkeypatch.setattr(measured_noise, "TRIALS", 10)
+    noise = rng.standard_normal((2, 6000)) + 20 * np.sin(0.2 * np.arange(6000) + np.array([[0], [1.5]]))
+    test = SPRT(Bank([BalancedSignal(0.3, 0.02), BalancedSignal(0.3, 0.03)]), max_samples=3001)
+    found = plan(test, 10.0, noise=spectrum_of(*noise))
+    assert max(found.h0.q95, found.h1.q95) == 3001
+    assert "the pilot is short" in found.warnings[0] and "strong line at 0.3" in found.warnings[1]
+
+
+def test_what_cannot_be_planned_from_a_pilot_is_refused(rng):
+    test, pilot = SPRT(BalancedSignal(0.1, physical.flip_prob(2.0, 50))), spectrum_of(*rng.standard_normal((2, 9000)))
+    for arguments, words in [
+        ({"noise": pilot}, r"too short .* at least 20,224 samples \(6\.7 min\)"),
+        ({"noise": Spectrum()}, "too short"),
+        ({"noise": spectrum_of(np.ones(30_000), np.ones(30_000))}, "no noise"),
+        ({"noise": pilot, "true_snr": 0.1}, "designed spin"),
+        ({}, "has no SNR"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            plan(test, 50, **arguments)
+    with pytest.raises(ValueError, match="give a signal"):
+        plan(SPRT(Balanced(0.1, 0.1)), noise=pilot)
