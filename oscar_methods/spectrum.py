@@ -3,17 +3,19 @@
 This is Welch's method (IEEE Trans. Audio Electroacoust. 15, 70, 1967) at several sample rates. The first level cuts
 the record into short segments and averages their periodograms. Each further level does the same to a copy that is
 low-passed and four times slower. Every level keeps only the band that it resolves best, so a bin is 1/16 to 1/64 of
-its frequency wide, from half the sample rate down to a few cycles in the whole record.
+its frequency wide, from half the sample rate down to about ten cycles in the whole record. Below that come the
+record's own cosine modes, down to half a cycle.
 """
 
 import math
 from dataclasses import dataclass, fields
 from functools import cache, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import fft
+from scipy.fft import dct, fft
 
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
@@ -24,16 +26,18 @@ _SLOWER = 4  # each level's sample rate is this many times below the last one's
 _LOW_PASS = reduce(np.convolve, [np.ones(_SLOWER) / _SLOWER] * 4)  # lets at most 2e-4 of a line's power alias
 _TAPERED = 0.25  # share of a segment under the slopes of Tukey's window. Chosen: a Hann window wastes half the data
 _GROUP = 8  # neighbouring bins that share one measure of a segment's loudness
-_LEAKAGE = 1e-5  # derived from the window: so far below a segment's strongest group, a group holds only its leakage
-_FEWEST_SEGMENTS = 4  # of a level before it is used; with fewer it would leave out much of the record
-_BATCH = 64  # segments transformed together, which fit in the processor's cache
+#: A group that is d groups from the loudest holds only leakage, if it has less than this share over d⁶ of its power.
+#: The sixth power is the window's; the share is five times the most that was measured behind a lock-in's filter.
+_LEAKAGE = 1e-2
+_FEWEST_SEGMENTS = 4  # chosen: a level with fewer may have left out a quarter of the record
+_BATCH = 128  # segments transformed together, which fit in the processor's cache
 
 # The rows of a level's sums. Each has one entry for each bin.
 _II, _QQ, _IQ = 0, 1, 2  # the two periodograms, and the real part of the cross-periodogram
 _POWER = 3  # ii + qq. This row and those below are divided, segment by segment, by the mean power of the group
 _ALONG = 4  # ii - qq
 _ACROSS = 5  # 2 iq
-_SQUARED = 6  # along² + across²
+_ALONG_SQUARED, _ACROSS_SQUARED = 6, 7
 # The entries of a level's totals. They follow the sums of along and across over a segment's whole band.
 _SEGMENTS, _BINS, _TOTAL_ALONG, _TOTAL_ACROSS, _TOTAL_SQUARED = range(5)
 
@@ -54,9 +58,13 @@ class Bins:
     count: Array  #: independent periodograms that a bin is worth; a density's relative error is 1 / √count
     #: (ii - qq + 2j iq) / (ii + qq), with loud segments scaled down so that spikes do not rule it.
     contrast: NDArray[np.complex128]
-    #: Variance of either part of `contrast`, if the channels are alike. Infinite where a bin holds only leakage.
+    #: Variance of either part of `contrast` in Gaussian noise. It is infinite where there is no contrast to be had:
+    #: where a bin holds only the window's leakage, and in the slowest bins, which are single cosine modes.
     variance: Array
-    #: By what factor the variance of a whole level's mean contrast exceeds that, as spikes move all its bins together.
+    #: The variance that each part really showed from segment to segment, over that one. A steady line has little.
+    scatter: NDArray[np.complex128]
+    #: By what factor the variance of a whole level's mean contrast exceeds the Gaussian one. Spikes raise it,
+    #: as they move all bins together.
     dispersion: Array
     level: NDArray[np.int64]  #: which level a bin comes from
 
@@ -120,15 +128,17 @@ def _accumulate(transforms: NDArray[np.complex64], scales: Array, sums: Array, t
             ii[k] = i_real * i_real + i_imag * i_imag
             qq[k] = q_real * q_real + q_imag * q_imag
             iq[k] = i_real * q_real + i_imag * q_imag
-        loudest = 0.0
+        loudest = 0
         for group in range(loudness.size):
             power = 0.0
             for k in range(group * _GROUP, (group + 1) * _GROUP):
                 power += ii[k] + qq[k]
             loudness[group] = power / _GROUP
-            loudest = max(loudest, loudness[group])
+            if loudness[group] > loudness[loudest]:
+                loudest = group
         for group in range(loudness.size):
-            is_sound = loudness[group] > _LEAKAGE * loudest
+            distance = max(abs(group - loudest), 1)
+            is_sound = loudness[group] * distance**6 > _LEAKAGE * loudness[loudest]
             for k in range(group * _GROUP, (group + 1) * _GROUP):
                 weight[k] = 1 / loudness[group] if is_sound else 0.0
         scale = scales[segment] ** 2
@@ -142,7 +152,8 @@ def _accumulate(transforms: NDArray[np.complex64], scales: Array, sums: Array, t
             sums[_POWER, k] += (ii[k] + qq[k]) * weight[k]
             sums[_ALONG, k] += along
             sums[_ACROSS, k] += across
-            sums[_SQUARED, k] += along * along + across * across
+            sums[_ALONG_SQUARED, k] += along * along
+            sums[_ACROSS_SQUARED, k] += across * across
             sound_bins += weight[k] > 0
             total_along += along
             total_across += across
@@ -171,7 +182,7 @@ class _Level(Stateful):
     def __init__(self, segment: int, depth: int) -> None:
         self._segment = segment
         self._depth = depth
-        self.sums = np.zeros((7, segment // 4 if depth else segment // 2))  # a level's top octave would hold aliases
+        self.sums = np.zeros((8, segment // 4 if depth else segment // 2))  # a level's top octave would hold aliases
         self.totals = np.zeros(5)
         self.gap()
 
@@ -212,53 +223,72 @@ class _Level(Stateful):
         _decimate(pairs[1], slower[1])
         return slower
 
-    def bins(self, is_slowest: bool) -> Bins:
-        """Those that no slower level resolves better."""
-        number = np.arange(1, self.sums.shape[1] + 1)
-        step = _SLOWER**self._depth
-        width = np.full(number.size, 1 / (self._segment * step))
-        frequency = number * width
-        width[frequency == 0.5] /= 2
-        gain = np.ones(number.size)  # of the low-pass filters so far, in power
+    @property
+    def segments(self) -> int:
+        return int(self.totals[_SEGMENTS])
+
+    def _gain(self, frequency: Array) -> Array:
+        """What the filters and subsampling before this level do to a density."""
+        gain = np.ones(frequency.size)
         for earlier in range(self._depth):
             response = np.exp(2j * np.pi * np.outer(frequency * _SLOWER**earlier, np.arange(_LOW_PASS.size)))
             gain *= np.abs(response @ _LOW_PASS) ** 2 / _SLOWER
-        segments = self.totals[_SEGMENTS]
-        ii, qq, iq = self.sums[[_II, _QQ, _IQ]] / (segments * gain)
-        count = np.full(number.size, segments / self._overlap)
-        contrast, variance = self._contrast()
-        same = np.ones(number.size, int)
+        return gain
+
+    def modes(self, below: float) -> Bins:
+        """The slowest cosine modes of the unfinished segment. For the slowest level, that is most of the record."""
+        i, q = dct(self.held - self.held[:, :1], norm="ortho")[:, 1:]
+        width = np.full(i.size, 1 / (2 * self.held.shape[1] * _SLOWER**self._depth))
+        frequency = np.cumsum(width)
+        gain = self._gain(frequency)
+        ones = np.ones(i.size)
         found = Bins(
-            frequency, width, ii, qq, iq, count, contrast, variance, self._dispersion() * same, self._depth * same
+            frequency=frequency,
+            width=width,
+            ii=i * i / gain,
+            qq=q * q / gain,
+            iq=i * q / gain,
+            count=ones / 2,
+            contrast=np.zeros(i.size, complex),
+            variance=math.inf * ones,
+            scatter=np.zeros(i.size, complex),
+            dispersion=ones,
+            level=np.full(i.size, self._depth),
         )
-        # The first bin has lost part of its power with the segment's mean and slope.
-        return found.select(number > (1 if is_slowest else self._segment // (4 * _SLOWER)))
+        return found.select(frequency < below)
+
+    def bins(self) -> Bins:
+        """The mean over this level's segments."""
+        number = np.arange(1, self.sums.shape[1] + 1)
+        width = np.full(number.size, 1 / (self._segment * _SLOWER**self._depth))
+        frequency = number * width
+        width[frequency == 0.5] /= 2
+        segments = self.segments
+        ii, qq, iq = self.sums[[_II, _QQ, _IQ]] / (segments * self._gain(frequency))
+        count = np.full(number.size, segments / self._overlap)
+        dispersion = np.full(number.size, self._dispersion())
+        level = np.full(number.size, self._depth)
+        found = Bins(frequency, width, ii, qq, iq, count, *self._contrast(), dispersion, level)
+        return found.select(number > 1)  # the first bin has lost part of its power with the segment's mean and slope
 
     @property
     def _overlap(self) -> float:
         """The factor by which the window's correlation of neighbouring bins raises the variance of their sum."""
         return float(self._segment * np.sum(_window(self._segment) ** 4))
 
-    def _contrast(self) -> tuple[NDArray[np.complex128], Array]:
-        """Each bin's contrast, and its variance."""
+    def _contrast(self) -> tuple[NDArray[np.complex128], Array, NDArray[np.complex128]]:
+        """Each bin's contrast, its variance and its scatter, as `Bins` defines them."""
         power = self.sums[_POWER]
-        difference = self.sums[_ALONG] + 1j * self.sums[_ACROSS]
-        sound = np.repeat(power.reshape(-1, _GROUP).mean(axis=1), _GROUP)  # segments in which a bin was no leakage
-        usable = (sound > 0.9 * self.totals[_SEGMENTS] * self._lively_share) & (power > 0)
-        power = np.where(usable, power, 1.0)
-        sound = np.where(usable, sound, 1.0)
-        gaussian = 1 / (2 * sound + 1)  # exact: the contrast of n periodograms of Gaussian noise is Beta(n, n)
-        # A steady line scatters far less than noise of its power. So where the scatter seen is under half the
-        # Gaussian one, it counts. Four imagined segments of noise keep chance from doing that.
-        seen = (self.sums[_SQUARED] - np.abs(difference) ** 2 / sound) / (2 * power**2)
-        scatter = (seen * sound + 4 * gaussian) / (sound + 3)
-        variance = self._overlap * np.minimum(gaussian, 2 * scatter)
-        return np.where(usable, difference / power, 0), np.where(usable, variance, math.inf)
-
-    @property
-    def _lively_share(self) -> float:
-        """The share of segments that were not constant."""
-        return float(self.sums[_POWER].reshape(-1, _GROUP).mean(axis=1).max() / self.totals[_SEGMENTS])
+        segments = np.repeat(power.reshape(-1, _GROUP).mean(axis=1), _GROUP)  # those in which a bin was no leakage
+        usable = (segments > 0.5 * segments.max()) & (power > 0)
+        power = np.where(usable, power, math.inf)
+        segments = np.where(usable, segments, 1.0)
+        gaussian = 1 / (2 * segments + 1)  # exact: the in-phase share of n Gaussian periodograms is Beta(n, n)
+        sums = self.sums[[_ALONG, _ACROSS]]
+        seen = (self.sums[[_ALONG_SQUARED, _ACROSS_SQUARED]] - sums**2 / segments) / power**2
+        scatter = seen / gaussian * segments / np.maximum(segments - 1, 1)
+        variance = np.where(usable, self._overlap * gaussian, math.inf)
+        return (sums[0] + 1j * sums[1]) / power, variance, scatter[0] + 1j * scatter[1]
 
     def _dispersion(self) -> float:
         segments, bins, along, across, squared = self.totals
@@ -316,14 +346,16 @@ class Spectrum:
         """The spectrum so far. It has no bins before the first whole segment."""
         if not self._levels or not self._levels[0].totals[_SEGMENTS]:
             return Bins(*np.empty((len(fields(Bins)), 0)))
-        levels = self._levels[:1]
-        for level in self._levels[1:]:
+        parts = [self._levels[0].bins()]
+        for faster, level in pairwise(self._levels):
             # Gaps can leave a slower level with a small part of what the faster one has seen.
-            seen = level.totals[_SEGMENTS]
-            if seen < max(_FEWEST_SEGMENTS, levels[-1].totals[_SEGMENTS] / (2 * _SLOWER)):
+            if level.segments < max(_FEWEST_SEGMENTS, faster.segments / (2 * _SLOWER)):
                 break
-            levels.append(level)
-        parts = [level.bins(is_slowest=level is levels[-1]) for level in reversed(levels)]
+            own = level.bins()
+            parts[:1] = [own, parts[0].select(parts[0].frequency > own.frequency[-1])]
+        faster, slowest = self._levels[-2:]
+        if slowest.held.shape[1] == faster.segments * self.segment // _SLOWER:  # no gap has cut it short
+            parts.insert(0, slowest.modes(below=parts[0].frequency[0] - parts[0].width[0] / 2))
         return Bins(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Bins)))
 
     def state(self) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def test_a_band_that_holds_only_leakage_is_marked(rng):
         data = lfilter([0.02], [1, -0.98], data)
     bins = bins_of(*data)
     assert np.isinf(bins.variance[bins.frequency > 0.1]).all()
-    assert np.isfinite(bins.variance[bins.frequency < 0.005]).all()
+    assert np.isfinite(bins.variance[(bins.frequency > 0.0005) & (bins.frequency < 0.005)]).all()
 
 
 def test_chunks_and_a_stored_state_change_nothing(rng):
