@@ -1,0 +1,127 @@
+"""The words for what `lookalikes` finds. A remedy is named only where it helps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from oscar_lib._checks import Array
+
+_FASTEST_MATCHED = 0.25  # flip probability up to which `Balanced` offers to match the gains
+_CHANNELS = "the in-phase channel", "the quadrature channel"
+_BALANCED_MATCHES = "--test balanced --match-gains withstands this"
+
+
+@dataclass(frozen=True, eq=False)
+class LookAlike:
+    """A fitted part of the excess that is no spin, and that is large enough to move the test."""
+
+    kind: str  #: gain, line, band, drift or resonance
+    frequency: Array  #: cycles a sample
+    excess: Array  #: at each frequency, with a row for each plane of `excess.Excess`
+    noise: Array  #: the density that the excess is a share of
+    passes_for_a_spin: bool  #: if not, it hides one
+    is_certain: bool = True  #: if not, it only fits better than the spin that was announced
+
+    @property
+    def sizes(self) -> Array:
+        return np.linalg.norm(self.excess, axis=0)
+
+    @property
+    def at_peak(self) -> Array:
+        """The excess in each plane, where it is largest."""
+        return self.excess[:, self.sizes.argmax()]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Something in the spectrum that breaks a test's assumptions."""
+
+    kind: str  #: gain, shared noise, line, band, pickup, drift, resonance or slow filter
+    message: str  #: the warning, for people
+    fit: LookAlike | None = None  #: the curve behind it, if there is one
+
+
+SLOW_FILTER = Finding(
+    "slow filter",
+    "the noise stays smooth for about as long as the spin keeps its state, so neither the error rates nor the bounds "
+    "are sure; shorten the lock-in's time constant",
+)
+
+
+@dataclass(frozen=True)
+class Words:
+    """Puts look-alikes into words, for one test on one record."""
+
+    control: bool  #: whether the second channel is a separate recording
+    rate: float | None  #: Hz
+    any_phase: bool
+    match_gains: bool
+    is_balanced: bool
+    fastest_flip_prob: float
+
+    def findings(self, found: list[LookAlike]) -> list[Finding]:
+        """One for each look-alike."""
+        has_pickup = any(self._is_fast(fit) for fit in found)
+        findings = []
+        for fit in found:
+            kind, what, remedy = self._describe(fit, has_pickup)
+            if fit.is_certain:
+                message = f"{what}; that can {'pass for' if fit.passes_for_a_spin else 'hide'} a spin"
+            else:
+                message = f"the whole record does not bear out the spin, and rather suggests that {what}"
+            findings.append(Finding(kind, f"{message}; {remedy}" if remedy else message, fit))
+        return findings
+
+    def _describe(self, fit: LookAlike, has_pickup: bool) -> tuple[str, str, str]:
+        """The kind, what was seen, and any remedy."""
+        if fit.kind == "gain":
+            return self._describe_flat(fit, has_pickup)
+        louder, quieter = self._sides(fit)
+        peak = self._frequency(fit.frequency[fit.sizes.argmax()])
+        if fit.kind == "resonance":
+            what = f"each channel has its own narrow line at {peak}: a resonance, which favours one for long stretches"
+            return "resonance", what, "filter it out of both channels"
+        if fit.kind == "drift":
+            what = f"{louder} has more slow noise than {quieter}: it drifts alone, or holds a far slower spin"
+            return "drift", what, ""
+        if fit.kind == "line":
+            seen = f"a line (a hum or a tone) at {peak}"
+        else:
+            covered = fit.frequency[fit.sizes > 0]
+            seen = f"a band of noise from {self._frequency(covered[0])} to {self._frequency(covered[-1])}"
+        if self.match_gains and self._is_fast(fit):
+            what = f"{louder} has fast pickup of its own, {seen}, which misleads --match-gains"
+            return "pickup", what, "filter it out of both channels"
+        return fit.kind, f"{louder} has {seen} beyond what {quieter} has", "filter it out of both channels"
+
+    def _describe_flat(self, fit: LookAlike, has_pickup: bool) -> tuple[str, str, str]:
+        if self._is_shared(fit):
+            what = "the two channels share part of their noise at every frequency"
+            return "shared noise", what, "a test at a known phase withstands this"
+        louder, quieter = self._sides(fit)
+        gain = math.sqrt(1 + abs(fit.at_peak[0]))
+        by = f"{gain - 1:.1%}" if gain < 2 else f"a factor of {gain:.3g}"
+        what = f"the gains are unequal: {louder} is noisier than {quieter} at every frequency, by {by} in amplitude"
+        if has_pickup or self.fastest_flip_prob > _FASTEST_MATCHED:
+            return "gain", what, ""
+        return "gain", what, "--match-gains removes this" if self.is_balanced else _BALANCED_MATCHES
+
+    def _is_shared(self, fit: LookAlike) -> bool:
+        """Whether it lies more between the two channels than in either."""
+        return self.any_phase and abs(fit.at_peak[1]) > abs(fit.at_peak[0])
+
+    def _is_fast(self, fit: LookAlike) -> bool:
+        """Whether it lies well beyond the corner frequency of the fastest spin."""
+        is_local = fit.kind in ("line", "band")
+        return is_local and fit.frequency[fit.sizes > 0][-1] > 4 * self.fastest_flip_prob / np.pi
+
+    def _sides(self, fit: LookAlike) -> tuple[str, str]:
+        """Where the excess is, and where it is not."""
+        if self._is_shared(fit):
+            return "one direction between the channels", "the direction across it"
+        first, second = ("the recording", "the control") if self.control else _CHANNELS
+        return (first, second) if fit.at_peak[0] > 0 else (second, first)
+
+    def _frequency(self, cycles: float) -> str:
+        return f"{cycles * self.rate:.3g} Hz" if self.rate else f"{cycles:.3g} cycles a sample"

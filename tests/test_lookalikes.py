@@ -1,0 +1,145 @@
+"""Telling a spin from a gain error, a line or drift. benchmarks/lookalikes.py measures the rates more closely."""
+
+import numpy as np
+import pytest
+from helpers import Z, binomial_se
+from scipy.signal import lfilter
+
+from oscar_lib import SPRT, Fisher
+from oscar_lib.models import Baseband
+from oscar_lib.noise import Noise
+from oscar_methods import Balanced, Bank, Telegraph
+from oscar_methods.lookalikes import are_correlated, designed_density, look_alikes, turned_spin
+from oscar_methods.spectrum import Spectrum
+
+ONE = Balanced(0.1, 0.04)
+ANY_PHASE = Balanced(0.1, 0.04, any_phase=True)
+BANK = Bank.grid(0.1, snr_factors=[1], member=Balanced)
+
+
+def bins_of(i, q):
+    spectrum = Spectrum()
+    spectrum.update(np.ascontiguousarray(i), np.ascontiguousarray(q))
+    return spectrum.bins()
+
+
+def kinds(i, q, statistic=ONE, **options):
+    return [finding.kind for finding in look_alikes(bins_of(i, q), statistic, **options)]
+
+
+def tone(n, amplitude, frequency, phase=0.0):
+    return amplitude * np.sin(2 * np.pi * frequency * np.arange(n) + phase)
+
+
+def resonance(n, variance, ringing, rng):
+    pole = np.exp(-1 / ringing + 2j * np.pi * 0.01)
+    kicks = rng.standard_normal(n) + 1j * rng.standard_normal(n)
+    return lfilter([np.sqrt(variance * (1 - abs(pole) ** 2))], [1, -pole], kicks).real
+
+
+IN_ONE_CHANNEL = {
+    "gain": lambda x, rng: 1.1 * x,
+    "line": lambda x, rng: x + tone(x.size, 0.3, 0.011),
+    "drift": lambda x, rng: x + np.cumsum(0.05 * rng.standard_normal(x.size)),
+    "band": lambda x, rng: x + resonance(x.size, 0.3, 150, rng),
+}
+
+
+@pytest.mark.parametrize("statistic", [ONE, BANK, ANY_PHASE], ids=["one", "bank", "any phase"])
+@pytest.mark.parametrize("kind", IN_ONE_CHANNEL)
+def test_each_look_alike_is_named_in_either_channel(kind, statistic, rng):
+    i, q = rng.standard_normal((2, 150_000))
+    i = IN_ONE_CHANNEL[kind](i, rng)
+    for pair, louder in (((i, q), "in-phase channel"), ((q, i), "quadrature channel")):
+        first = look_alikes(bins_of(*pair), statistic)[0]
+        assert first.kind == kind
+        assert first.message.index(louder) < first.message.rindex("channel", 0, first.message.index(";"))
+        assert ("can hide" in first.message) == (pair[0] is q and statistic is not ANY_PHASE)
+
+
+def test_a_gain_error_is_measured_also_behind_a_lock_in():
+    i, q = Baseband(0, rng=1, noise=Noise(lockin_pole=0.6)).draw(200_000, 2)
+    (finding,) = look_alikes(bins_of(1.05 * i, q), ONE)
+    measured = float(finding.message.split(" by ")[1].split("%")[0]) / 100
+    assert abs(measured - 0.05) < Z * np.sqrt(1.3 / i.size) + 0.005  # scaling down loud segments costs a tenth
+    assert "--match-gains" in finding.message
+
+
+def test_a_line_is_placed_in_hertz_and_a_control_is_called_one(rng):
+    i, q = rng.standard_normal((2, 60_000))
+    (finding,) = look_alikes(bins_of(i, q + tone(q.size, 0.4, 0.0125)), ONE, control=True, rate=4000.0)
+    assert finding.message.startswith("the control has a line")
+    assert float(finding.message.split(" at ")[1].split(" Hz")[0]) == pytest.approx(50, abs=4000 / 4096)
+
+
+def test_resonances_of_the_same_strength_are_named_only_if_they_ring_for_long(rng):
+    for ringing, expected in ((20_000, True), (100, False)):
+        i, q = (rng.standard_normal(200_000) + resonance(200_000, 0.1, ringing, rng) for _ in range(2))
+        assert ("resonance" in kinds(i, q)) == expected
+
+
+def test_harmless_lines_are_passed_over(rng):
+    i, q = rng.standard_normal((2, 100_000))
+    assert kinds(i + tone(i.size, 0.2, 0.31), q) == []
+    assert kinds(i + tone(i.size, 1.0, 0.011), q + tone(i.size, 1.0, 0.011, phase=1.0)) == []
+
+
+def test_what_the_channels_share_matters_only_at_any_phase_and_is_no_turned_spin(rng):
+    i, q, noise = rng.standard_normal((3, 100_000))
+    for shared, kind in ((tone(i.size, 0.3, 0.011), "line"), (0.4 * noise, "shared noise")):
+        bins = bins_of(i + shared, q + shared)
+        assert look_alikes(bins, ONE) == [] and turned_spin(bins, ONE) is None
+        assert [finding.kind for finding in look_alikes(bins, ANY_PHASE)] == [kind]
+    assert are_correlated(bins) and not are_correlated(bins_of(i, q))
+
+
+@pytest.mark.parametrize("phase_deg", [-60, 30, 85])
+def test_a_turned_spin_is_found_with_its_phase(phase_deg):
+    bins = bins_of(*Baseband(0.1, rng=1, phase_deg=phase_deg).draw(100_000, 2))
+    error = 0.5 * np.degrees(1 / 14)  # the spin stands 14 standard errors out of this noise
+    assert turned_spin(bins, ONE) == pytest.approx(phase_deg, abs=Z * error)
+    assert look_alikes(bins, ANY_PHASE) == []
+
+
+@pytest.mark.parametrize("noise", ["white", "lockin", "pink", "spikes", "drift"])
+def test_clean_noise_and_true_spins_seldom_warn(noise, rng):
+    warned = []
+    for n in np.geomspace(300, 40_000, 24).astype(int):
+        data = Baseband(rng.choice([0, 0.1, 1.0]), rng=rng, noise=noise).draw(n, 2)
+        warned.append(bool(kinds(*data, found_spin=SPRT(ONE).run(*data).decision == "H1")))
+    assert np.mean(warned) < 0.01 + Z * binomial_se(0.01, len(warned))
+
+
+@pytest.mark.parametrize("noise", ["lockin", "pink"])
+@pytest.mark.parametrize(("snr", "flip_prob"), [(3.0, 0.04), (0.5, 0.2), (0.5, 0.006)])
+def test_a_strong_spin_does_not_warn_in_a_long_record(noise, snr, flip_prob):
+    data = Baseband(snr, flip_prob, rng=1, noise=noise).draw(400_000, 2)
+    assert kinds(*data, Balanced(snr / 10, flip_prob), found_spin=True) == []
+
+
+def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):
+    """It is too small to be certain of, but the record shows no spin, so it is the likelier cause."""
+    records = [bins_of(1.015 * i, q) for i, q in rng.standard_normal((30, 2, 26_000))]
+    before, after = (np.mean([bool(look_alikes(b, ONE, found_spin=found)) for b in records]) for found in (False, True))
+    assert after - before > Z * binomial_se(0.5, 30) and after > 0.5
+
+
+def test_a_filter_as_slow_as_the_spin_is_named_and_a_faster_one_is_not():
+    for time_constant, expected in ((100, ["slow filter"]), (25, [])):
+        data = Baseband(0, rng=1, noise=Noise(lockin_pole=np.exp(-1 / time_constant))).draw(100_000, 2)
+        assert kinds(*data, Balanced(0.1, 0.005)) == expected
+
+
+def test_each_test_is_told_only_of_what_it_could_tell_from_a_spin(rng):
+    i, q = rng.standard_normal((2, 30_000))
+    assert kinds(1.2 * i, q, Telegraph(0.1, 0.04, None)) == ["gain"]
+    assert kinds(i + tone(i.size, 0.3, 0.3), q, Fisher(0.1)) == ["line"]
+    assert kinds(1.2 * i, q, Telegraph(0.1, 0.04)) == kinds(1.2 * i, q, Fisher(0.1)) == kinds(i[:99], q[:99]) == []
+
+
+def test_the_designed_density_is_what_that_spin_adds():
+    bins = bins_of(*Baseband(0.5, rng=1).draw(300_000, 2))
+    slow = bins.frequency < 0.02
+    seen = np.average((bins.ii - bins.qq)[slow], weights=bins.count[slow])
+    designed = np.average(designed_density(bins, Balanced(0.5, 0.04))[slow], weights=bins.count[slow])
+    assert seen == pytest.approx(designed, rel=Z * 1.2 / np.sqrt(bins.count[slow].sum()))
