@@ -54,7 +54,7 @@ def warns(settings: Settings, frequency: Array, half: float, zero: float) -> boo
     settings = replace(settings, stage="frequency", t_skip=half, t_zero=zero)
     pipeline = Pipeline(settings, settings.sprt(), rate=1.0)
     pipeline.update([frequency])
-    return bool(pipeline.warnings(["frequency"]))
+    return bool(pipeline.diagnose(["frequency"]).warnings)
 
 
 def rate(per_period: dict[float, list[tuple[bool, int]]], spin: bool) -> str:

@@ -96,7 +96,7 @@ def warnings_on(i, q, design=0.05, **options):
     settings = Settings(snr=design, **options)
     pipeline = Pipeline(settings, settings.sprt(), None)
     pipeline.update([np.ascontiguousarray(i), np.ascontiguousarray(q)])
-    return " ".join(pipeline.warnings(["i", "q"]))
+    return " ".join(pipeline.diagnose(["i", "q"]).warnings)
 
 
 SPOILERS = {
@@ -232,7 +232,7 @@ def test_a_wrong_carrier_is_named(samples, tmp_path):
     [
         (lambda text: text[:-50], "damaged"),
         (lambda text: text.replace('"n": 200', '"n": 201'), "checksum"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "version 3"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "version 4"),
         (lambda text: "[]", "not a state file"),
     ],
 )
@@ -260,7 +260,7 @@ def test_a_state_of_format_1_still_continues(tmp_path):
     resumed = detect(saved(tmp_path, stored_run(4500, 9000)), state=state, **STORED)
     as_released = 45, pytest.approx(-0.65593158341466, rel=1e-9), 8880  # how version 0.1.0 went on
     assert (resumed.n, resumed.llr, resumed.input_samples) == as_released
-    assert json.loads(state.read_text())["format_version"] == 2
+    assert json.loads(state.read_text())["format_version"] == 3
 
 
 def test_a_setting_that_a_state_lacks_has_its_default(tmp_path, rng):

@@ -4,15 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from helpers import Z, binomial_se, pieces, shared, write_csv
-from scipy.signal import lfilter
+from helpers import Z, binomial_se, shared, write_csv
 
 from oscar_lib import SPRT
 from oscar_lib.models import Baseband
-from oscar_lib.noise import NOISES, Noise
+from oscar_lib.noise import NOISES
 from oscar_methods import Balanced, Bank
 from oscar_tool import detect, generate
-from oscar_tool.analysis.balance import Balance
 from oscar_tool.analysis.pipeline import Pipeline
 from oscar_tool.analysis.settings import Settings
 from oscar_tool.cli import main
@@ -30,7 +28,7 @@ def warnings_on(i, q, **options):
     settings = Settings(**BALANCED | options)
     pipeline = Pipeline(settings, settings.sprt(), None)
     pipeline.update([np.ascontiguousarray(i), np.ascontiguousarray(q)])
-    return " ".join(pipeline.warnings(["i", "q"]))
+    return " ".join(pipeline.diagnose(["i", "q"]).warnings)
 
 
 @pytest.mark.parametrize("flip_prob", [0.04, (0.01, 0.1), None])
@@ -64,53 +62,6 @@ def test_balanced_is_not_warned_of_what_it_withstands(name, rng):
     records = (Baseband(rng.choice([0, 0.1, 2]), rng=rng, noise=name).draw(n, 2) for n in lengths)
     warned = [bool(warnings_on(*data, any_phase=k % 2 == 1)) for k, data in enumerate(records)]
     assert np.mean(warned) < 0.005 + Z * binomial_se(0.005, lengths.size)
-
-
-UNEQUAL = {
-    "more fast noise": lambda x, rng: x * 1.1,
-    "quadrature channel is noisier": lambda x, rng: x / 1.1,
-    "noise in one channel only": lambda x, rng: x + 0.6 * np.sin(np.arange(x.size) * 1.9),
-    "is noisier": lambda x, rng: lfilter([0.95], [1, -0.3], x),
-    "a hum": lambda x, rng: x + 0.4 * np.sin(0.05 * np.arange(x.size)),
-    "more slow noise": lambda x, rng: x + np.cumsum(0.05 * rng.standard_normal(x.size)),
-}
-
-
-@pytest.mark.parametrize("fault", UNEQUAL)
-def test_what_still_upsets_balanced_is_named(fault, rng):
-    i, q = rng.standard_normal((2, 300_000))
-    assert fault in warnings_on(UNEQUAL[fault](i, rng), q)
-
-
-@pytest.mark.parametrize("name", ["white", "lockin", "spikes", "drift"])
-@pytest.mark.parametrize(("snr", "flip_prob"), [(0.1, 0.04), (3.0, 0.04), (0.5, 0.3), (0.5, 0.006)])
-def test_the_designed_spin_is_not_warned_of_however_long_the_record(name, snr, flip_prob):
-    balance = Balance()
-    balance.update(*Baseband(snr, flip_prob, rng=1, noise=name).draw(500_000, 2))
-    assert balance.faults((flip_prob,), False) == balance.faults((flip_prob,), True) == []
-
-
-def test_unequal_gains_are_named_behind_a_lock_in_too():
-    i, q = Baseband(0, rng=1, noise="lockin").draw(60_000, 2)
-    assert "gains unequal" in warnings_on(1.1 * i, q)
-
-
-def test_a_preferred_direction_and_a_slow_filter_are_named(rng):
-    i, q = rng.standard_normal((2, 30_000))
-    assert "one direction has more fast noise" in warnings_on(i + 0.1 * q, q + 0.1 * i, any_phase=True)
-    assert "time constant" in warnings_on(*Baseband(0, rng=1, noise=Noise(lockin_pole=0.98)).draw(30_000, 2))
-    assert "identical" in warnings_on(i, i)
-
-
-def test_the_balance_does_not_depend_on_the_chunks_and_matches_plain_numpy(rng):
-    data, whole, cut = rng.standard_normal((2, 5000)), Balance(), Balance()
-    whole.update(*data)
-    for piece in pieces(*data, rng=rng):
-        cut.update(*piece)
-    assert np.array_equal(cut.sums, whole.sums)
-    sums = (data[0] + 1j * data[1])[:4992].reshape(-1, 16, 2, 4).sum(axis=3)
-    details = np.diff(sums)[..., 0] - np.diff(sums).mean(axis=1)
-    assert whole.contrast(2, 2)[0] == pytest.approx(np.mean((details**2).sum(1) / (abs(details) ** 2).sum(1)))
 
 
 @pytest.mark.parametrize("phase_deg", [-60, 45])

@@ -11,13 +11,14 @@ from typing import Any
 
 from oscar_lib._files import PathLike, atomic, check_target
 from oscar_lib._version import __version__
+from oscar_methods.spectrum import Spectrum
 
 from ..readers.time_spans import Span
 from .ledger import Counted
 from .lock import locked
 from .settings import Settings
 
-FORMAT, FORMAT_VERSION = "oscar-sprt state", 2
+FORMAT, FORMAT_VERSION = "oscar-sprt state", 3
 _SAVE_EVERY = 1.0  # seconds; chosen so that saving costs little, and so does a kill
 
 
@@ -67,6 +68,14 @@ def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
     return body | {"signal": signal}
 
 
+def _from_version_2(body: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 kept the spectrum only octave by octave. That stays as it is, and a finer one starts beside it."""
+    chain = body["chain"]
+    chain["octaves"] = chain.pop("balance")["sums"]
+    chain["spectrum"] = Spectrum().state()
+    return body
+
+
 def _typed(body: dict[str, Any]) -> State:
     """The state that these JSON values describe. A setting that the file lacks takes its default."""
     inputs = []
@@ -107,13 +116,17 @@ def decode(content: bytes, path: Path) -> State:
         raise ValueError(f"state file {path} is damaged or not JSON: {error}") from None
     if not isinstance(body, dict) or body.pop("format", None) != FORMAT:
         raise ValueError(f"{path} is not a state file of oscar-sprt")
-    if (version := body.pop("format_version", None)) not in (1, FORMAT_VERSION):
+    if (version := body.pop("format_version", None)) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"state file {path} has format version {version}; this release reads 1 to {FORMAT_VERSION}")
     writer = body.pop("version", None)
     if body.pop("sha256", None) != _digest(body):
         raise ValueError(f"state file {path} is damaged: its checksum does not match")
     try:
-        return _typed(_from_version_1(body) if version == 1 else body)
+        if version == 1:
+            body = _from_version_1(body)
+        if version == 2:
+            body = _from_version_2(body)
+        return _typed(body)
     except (KeyError, TypeError) as error:
         raise ValueError(f"state file {path}, from version {writer}, has entries unknown here: {error}") from None
 

@@ -170,6 +170,7 @@ def _report(run: Run, parameters: dict[str, Any]) -> Detection:
     used = pipeline.input_samples(result.n)
     has_estimate = result.n and (pipeline.snr.noise_var or pipeline.snr.energies[1])
     numbers = np.arange(pipeline.evidence.values.size + 1) * pipeline.evidence.step
+    diagnosis = pipeline.diagnose(run.names)
     return Detection(
         test=pipeline.stream.test,
         result=result,
@@ -178,7 +179,7 @@ def _report(run: Run, parameters: dict[str, Any]) -> Detection:
         seconds=used / signal.rate if signal.rate else None,
         tested_rate=pipeline.tested_rate,
         snr_estimate=pipeline.snr.estimate() if has_estimate else None,
-        warnings=run.reading_warnings + pipeline.warnings(run.names),
+        warnings=run.reading_warnings + diagnosis.warnings,
         parameters=parameters,
         evidence=(np.r_[numbers, result.n], np.r_[0.0, pipeline.evidence.values, result.llr]),
         rate=signal.rate,
@@ -187,4 +188,7 @@ def _report(run: Run, parameters: dict[str, Any]) -> Detection:
         snr_bounds=pipeline.snr_bounds(),
         snr_kept=pipeline.design_snr / pipeline.settings.power,
         memory=pipeline.stream.memory,
+        doubtful=bool(diagnosis.doubts),
+        spectrum=pipeline.spectrum,
+        findings=tuple(diagnosis.findings),
     )

@@ -1,237 +1,181 @@
-"""Checks of the tests' assumptions on the data, in constant memory.
-
-Each check fires by chance on about one clean record in a thousand, or fewer.
-"""
+"""Whether a run's samples keep the assumptions of its test: which checks apply, and what remedy helps."""
 
 import math
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
-from oscar_lib import laws
-from oscar_lib._checks import Array
-from oscar_lib._jit import kernel
-from oscar_lib.chain.stage import Stateful
+from oscar_lib.stats.base import Statistic
+from oscar_methods.findings import Finding
+from oscar_methods.lookalikes import Sought, are_correlated, look_alikes, turned_spin
+from oscar_methods.spectrum import Bins
+from oscar_methods.stats.balanced import Balanced
+from oscar_methods.stats.bank import Bank
 
-from .balance import Balance
+from . import noise_checks
+from .monitor import Monitor
 from .settings import Settings
 
-LEVEL = 5e-4  # chance of a false warning, per check and channel
-_REMEDY = "; --test balanced withstands this"
-_FEWEST = 10  # samples below which only the noise level is checked
-_HEAD, _LAGS, _SPANS = 1024, 4, (16, 256)
-_TOP, _TOP_COUNT, _TOP_AT, _BOTTOM, _BOTTOM_COUNT, _BOTTOM_AT = range(6)
+#: The channels differ far beyond any spin if one's variance is this many design SNRs above the other's, and also
+#: `_LEAST_MISMATCH` times as large. Chosen: ten times the strongest spin that must not warn; and below (2π)², the
+#: smallest common slip of a unit.
+_FAR_BEYOND = 100.0
+_LEAST_MISMATCH = 25.0
+_USUAL_FLIP_PROB = 0.01  # chosen: an offset looks like a spin that never flips, so a spin is allowed this much memory
 
 
-@kernel()
-def _accumulate(x: Array, before: int, origin: float, sums: Array, recent: Array, spans: Array, ends: Array) -> None:
-    """Strictly in order, so that the totals do not depend on the chunks."""
-    total, square, lag1, lag2, lag3, lag4 = sums
-    a, b, c, d = recent
-    short, long = spans[0], spans[2]
-    top, bottom = ends[_TOP], ends[_BOTTOM]
-    for k in range(x.size):
-        n, v = before + k + 1, x[k] - origin
-        total, square, short = total + v, square + v * v, short + v
-        lag1, lag2, lag3, lag4 = lag1 + v * a, lag2 + v * b, lag3 + v * c, lag4 + v * d
-        a, b, c, d = v, a, b, c
-        if n % _SPANS[0] == 0:
-            spans[1] += short * short
-            long, short = long + short, 0.0
-            if n % _SPANS[1] == 0:
-                spans[3] += long * long
-                long = 0.0
-        if v > top:
-            top, ends[_TOP_COUNT], ends[_TOP_AT] = v, 0, n
-        if v < bottom:
-            bottom, ends[_BOTTOM_COUNT], ends[_BOTTOM_AT] = v, 0, n
-        if v == top:
-            ends[_TOP_COUNT] += 1
-        if v == bottom:
-            ends[_BOTTOM_COUNT] += 1
-    sums[:], recent[:] = (total, square, lag1, lag2, lag3, lag4), (a, b, c, d)
-    spans[0], spans[2], ends[_TOP], ends[_BOTTOM] = short, long, top, bottom
+@dataclass(frozen=True)
+class Diagnosis:
+    """What the checks of a run's samples found."""
 
-
-class Monitor(Stateful):
-    """Running totals of one channel, kept about its first value."""
-
-    carried = ("n", "head", "sums", "recent", "spans", "ends")
-
-    def __init__(self) -> None:
-        self.n, self.head = 0, np.empty(0)
-        self.sums, self.recent, self.spans = np.zeros(2 + _LAGS), np.zeros(_LAGS), np.zeros(4)
-        self.ends = np.array([0.0, 0, 1, 0, 0, 1])
-
-    def update(self, x: Array) -> None:
-        if x.size:
-            self.head = np.r_[self.head, x[: _HEAD - self.head.size]]
-            _accumulate(x, self.n, self.head[0], self.sums, self.recent, self.spans, self.ends)
-            self.n += x.size
-            if not math.isfinite(self.sums[1]):
-                raise ValueError(f"values too large to square, by sample {self.n:,}")
+    doubts: list[str] = field(default_factory=list)  #: warnings under which the error rates may not hold
+    remarks: list[str] = field(default_factory=list)  #: other warnings
+    findings: list[Finding] = field(default_factory=list)  #: the look-alikes among the doubts, for the plot
 
     @property
-    def mean(self) -> float:
-        return float(self.head[0] + self.sums[0] / self.n)
-
-    @property
-    def variance(self) -> float:
-        return max(float(self.sums[1] - self.sums[0] ** 2 / self.n) / max(self.n - 1, 1), 0.0)
-
-    def correlation(self, lag: int) -> float:
-        centre = self.sums[0] / self.n
-        edges = (self.head[:lag] - self.head[0]).sum() + self.recent[:lag].sum()
-        product = self.sums[1 + lag] - centre * (2 * self.sums[0] - edges) + (self.n - lag) * centre**2
-        return float(product / ((self.n - 1) * self.variance))
-
-    def wander(self, k: int) -> tuple[int, float]:
-        """Number of whole spans of `_SPANS[k]` samples, and their sums' variance over that of white noise."""
-        blocks = self.n // _SPANS[k]
-        total = self.sums[0] - self.spans[0] - (self.spans[2] if k else 0)
-        spread = (self.spans[2 * k + 1] - total**2 / max(blocks, 1)) / max(blocks - 1, 1)
-        return blocks, float(spread / (_SPANS[k] * self.variance))
+    def warnings(self) -> list[str]:
+        return self.doubts + self.remarks
 
 
-def _z(level: float = LEVEL) -> float:
-    return float(-special.ndtri(level / 2))
+@dataclass(frozen=True)
+class Checks:
+    """All that the checks know of a run."""
 
+    settings: Settings
+    statistic: Statistic
+    raw: dict[str, Monitor]  #: the channels as recorded, by name
+    tested: list[Monitor]  #: the in-phase channel as tested and, if there is one, the quadrature channel
+    #: The spectrum of those. A run begun by version 0.2.0 has a second one, of the samples that it counted then.
+    spectra: list[Bins]
+    found_spin: bool
+    control: bool
+    rate: float | None  #: of the tested samples, Hz
 
-def spikes(name: str, m: Monitor) -> list[str]:
-    """The most extreme sample, if Gaussian noise of the others' spread would not have made it."""
-    if m.n < _FEWEST or not m.variance:
-        return []
-    centre = m.sums[0] / m.n
-    size, at = max((m.ends[_TOP] - centre, m.ends[_TOP_AT]), (centre - m.ends[_BOTTOM], m.ends[_BOTTOM_AT]))
-    others = math.sqrt(max((m.n - 1) * m.variance - size**2 * m.n / (m.n - 1), 1e-12 * m.variance) / (m.n - 2))
-    if size / others <= -special.stdtrit(m.n - 2, LEVEL / (2 * m.n)):
-        return []
-    return [
-        f"{name} has a spike of {size / others:.1f} standard deviations at its sample {at:,.0f}; "
-        "one outlier can pass for a spin" + _REMEDY
-    ]
+    def diagnose(self) -> Diagnosis:
+        """Make every check that applies."""
+        doubts = []
+        for name, monitor in self.raw.items():
+            if not self.statistic.blockwise:
+                doubts += self._with_remedy(noise_checks.spikes(f"channel {name!r}", monitor))
+            doubts += noise_checks.recorder_faults(f"channel {name!r}", monitor)
+        i = self.tested[0]
+        if i.n < 3 or not i.variance:
+            return Diagnosis(doubts)
+        if unfit := self._unfit_pair():
+            return Diagnosis([*doubts, unfit])
+        doubts += self._shared_signal()
+        if not self.statistic.blockwise:
+            doubts += self._white_noise_faults()
+        findings = self._look_alikes(self.statistic, self.found_spin)
+        return Diagnosis(doubts + [finding.message for finding in findings], findings=findings)
 
-
-def recorder_faults(name: str, m: Monitor) -> list[str]:
-    """Clipping and coarse quantisation, in the samples as recorded."""
-    if m.n < _FEWEST or not m.variance:
-        return []
-    found, sd = [], math.sqrt(m.variance)
-    levels = np.unique(m.head)
-    grain = float(np.diff(levels).min()) / sd if levels.size > 1 else 0.0
-    if grain > 0.5 and levels.size < m.head.size / 2:
-        found.append(f"{name} is coarsely quantised, in steps of {grain:.2g} standard deviations; raise the gain")
-    else:
-        # On a grid, the outermost level is hit again with about this chance.
-        again = min(max(-math.expm1(-grain * math.sqrt(2 * math.log(m.n) + 4)), 1e-3), 0.99)
-        pile, value = max((m.ends[_TOP_COUNT], m.ends[_TOP]), (m.ends[_BOTTOM_COUNT], m.ends[_BOTTOM]))
-        if again ** (pile - 1) < LEVEL:
-            found.append(f"{name} looks clipped: {pile:,.0f} samples sit at {value + m.head[0]:.6g}; widen the range")
-    return found
-
-
-def noise_faults(name: str, m: Monitor, spin_share: float, memory: float) -> list[str]:
-    """Correlation, a changing level and an offset, beyond what a spin could cause.
-
-    The spin may hold `spin_share` of the variance; `memory` is the sum of its correlations.
-    """
-    if m.n < _FEWEST or not m.variance:
-        return []
-    found = []
-    lag = max(range(1, _LAGS + 1), key=lambda lag: abs(m.correlation(lag)))
-    rho = m.correlation(lag)
-    # Below 0.005, what the paper's filter leaves between kept samples, no test here is upset.
-    correlated = abs(rho) > (spin_share if rho > 0 else 0) + 0.005 + _z(LEVEL / _LAGS) / math.sqrt(m.n)
-    if correlated:
-        found.append(f"{name} has correlated samples ({rho:+.3f} at lag {lag}), but the error rates assume white noise")
-    inflation = 1 + spin_share * memory
-    for k, span in enumerate(_SPANS):
-        blocks, ratio = m.wander(k)
-        if blocks >= 4:
-            limit = (1.05 + spin_share * span) * math.exp(laws.log_energy_quantile(blocks - 1, LEVEL / 2, True))
-            if ratio > limit and not correlated:
-                found.append(
-                    f"{name} has correlated samples: it drifts, over {span} of them, more than white noise would"
-                )
-                correlated = True
-            inflation = max(inflation, ratio if spin_share or correlated else 1)
-    early = m.head[: m.n // 2] - m.mean
-    first = float(np.sum(early**2))
-    rest, later = (m.n - 1) * m.variance - first, m.n - early.size
-    change = math.log(max(rest / later, 1e-12 * m.variance) / max(first / early.size, 1e-12 * m.variance))
-    if abs(change) > _z() * math.sqrt(2 / (early.size - 3) + 2 / (later - 3)) * (1 + spin_share):
-        found.append(
-            f"{name} has no steady noise level: after sample {early.size:,} its variance is "
-            f"{math.exp(change):.2g} times what it was"
+    def _unfit_pair(self) -> str | None:
+        """Why the second channel cannot serve as the noise reference at all. No other comparison then makes sense."""
+        if self.statistic.channels == 1 or len(self.tested) == 1:
+            return None
+        i, q = self.tested
+        if np.array_equal(i.head, q.head):
+            return "the two channels are identical, so the quadrature channel is no noise reference"
+        if Sought.by(self.statistic).match_gains or not q.variance:
+            return None
+        snr = self.settings.power if self.settings.snr else self.settings.power / min(i.variance, q.variance)
+        most = max(1 + _FAR_BEYOND * snr, _LEAST_MISMATCH)
+        second = "the control" if self.control else "the quadrature channel"
+        if noise_checks.is_scaled_up(i, q, most):
+            larger, smaller = "the in-phase channel", second
+        elif noise_checks.is_scaled_up(q, i, most if self.settings.any_phase else _LEAST_MISMATCH):
+            larger, smaller = second, "the in-phase channel"
+        else:
+            return None
+        factor = math.sqrt(max(i.variance / q.variance, q.variance / i.variance))
+        return (
+            f"{larger} is noisier than {smaller} by a factor of {factor:,.4g} in size, far beyond any spin that the "
+            "test was designed for: are they in different units, or is one of them the wrong channel? "
+            "Name the unit in the file, or the channels with --channel and --quadrature"
         )
-    if abs(m.mean) > -special.stdtrit(m.n - 1, LEVEL / 2) * math.sqrt(m.variance * inflation / m.n):
-        found.append(
-            f"{name} has an offset of {m.mean:.3g}, {abs(m.mean) / math.sqrt(m.variance):.2g} standard deviations"
-            + ("; unless the spin hardly flips, that is a fault which passes for a spin" if spin_share else "")
-        )
-    return [fault + _REMEDY for fault in found]
 
+    @cached_property
+    def _phase_deg(self) -> float | None:
+        """The phase of a spin that a test at a known phase may miss."""
+        if len(self.tested) == 1 or self.settings.any_phase:
+            return None
+        phases = (turned_spin(bins, self.statistic, bool(self.settings.t_skip)) for bins in self.spectra)
+        return next((phase for phase in phases if phase is not None), None)
 
-def level_faults(monitors: list[Monitor], noise_var: float | None) -> list[str]:
-    """A noise level that the data contradicts. A spin can only add to the in-phase variance."""
-    i, q = monitors[0], monitors[-1]
-    if i.n < 3:
-        return []
-    if noise_var is None:
-        if i.variance < q.variance * math.exp(laws.log_ratio_quantile(i.n - 1, LEVEL, False)):
+    def _shared_signal(self) -> list[str]:
+        if self._phase_deg is not None and self.control:
+            if abs(self._phase_deg) > 80:  # it is in the control alone
+                return ["the control has more of what looks like a spin than the recording has: are the two swapped?"]
+            return ["the control is correlated with the recording, so it may hold the same spin"]
+        if self._phase_deg is not None:
+            remedy = "correct --t-zero" if self.settings.t_skip else "turn the phase"
             return [
-                f"the quadrature channel is noisier than the in-phase one "
-                f"(variance {q.variance:.4g} against {i.variance:.4g}); are they swapped, their gains unequal, "
-                "or the spin at another phase (--any-phase)?"
+                f"the channels hold what looks like a spin at a phase of {self._phase_deg:.0f}°, which this test can "
+                f"miss: {remedy}, or use --test balanced --any-phase"
             ]
+        # Coloured noise alone correlates a correlator's two outputs, and `Balanced` withstands any shared noise.
+        matters = len(self.tested) == 2 and not self.settings.t_skip and not self.statistic.blockwise
+        if matters and any(map(are_correlated, self.spectra)):
+            return self._with_remedy(["the channels are correlated with each other, but the error rates assume not"])
         return []
-    low, high = (noise_var * math.exp(laws.log_energy_quantile(q.n - 1, LEVEL, upper)) for upper in (False, True))
-    if q is not i and not low < q.variance < high:
-        return [f"the quadrature channel contradicts --noise-var {noise_var:.4g}: its variance is {q.variance:.4g}"]
-    if i.variance < low:
-        return [f"the in-phase variance, {i.variance:.4g}, is below --noise-var {noise_var:.4g}, which hides a spin"]
-    return []
 
+    def _look_alikes(self, statistic: Statistic, found_spin: bool) -> list[Finding]:
+        by_kind: dict[str, Finding] = {}
+        for bins in self.spectra:
+            for finding in look_alikes(bins, statistic, found_spin=found_spin, control=self.control, rate=self.rate):
+                by_kind.setdefault(finding.kind, finding)
+        return list(by_kind.values())
 
-def white_noise_faults(tested: list[Monitor], settings: Settings, turned: bool) -> list[str]:
-    """What upsets every test but `Balanced`. If the spin seems `turned`, it may be in both channels."""
-    i, snr = tested[0], settings.power
-    # The spin's share of the variance is the design value, or more if the data says so.
-    share = max(snr / (1 + snr), 1 - (settings.noise_var or tested[-1].variance) / i.variance)
-    if share > snr / (1 + snr):
-        share = min(1.0, share + 2 * math.sqrt(2 / i.n))
-    # An offset looks like a spin that never flips. Unless told otherwise, allow it 100 samples of memory.
-    memory = min(1 / max(min(settings.flip_probs, default=0.01), 1e-12), i.n)
-    found = noise_faults("the in-phase channel", i, 1.0 if turned else share, memory)
-    for q in tested[1:]:
-        found += noise_faults("the quadrature channel", q, float(turned), memory * turned)
-    return found + ([] if turned else level_faults(tested, settings.noise_var))
+    def _white_noise_faults(self) -> list[str]:
+        """What upsets every test but `Balanced`."""
+        i = self.tested[0]
+        faults = []
+        if i not in self.raw.values():  # a jump in frequency becomes a spike only in the correlator
+            for side, monitor in zip(("in-phase", "quadrature"), self.tested, strict=False):
+                faults += noise_checks.spikes(f"the {side} channel", monitor)
+        memory = min(1 / max(min(self.settings.flip_probs, default=_USUAL_FLIP_PROB), 1e-12), i.n)
+        is_turned = self._phase_deg is not None and not self.control  # the spin may then be in both channels
+        faults += noise_checks.noise_faults("the in-phase channel", i, 1.0 if is_turned else self._spin_share, memory)
+        for q in self.tested[1:]:
+            faults += noise_checks.noise_faults("the quadrature channel", q, 1.0 if is_turned else 0.0, memory)
+        return self._with_remedy(faults) + ([] if is_turned else self._level_faults())
 
+    @property
+    def _spin_share(self) -> float:
+        """The share of the in-phase variance that a spin may hold: the designed one, or more if the data says so."""
+        i = self.tested[0]
+        designed = self.settings.power / (1 + self.settings.power)
+        seen = 1 - (self.settings.noise_var or self.tested[-1].variance) / i.variance
+        if seen <= designed:
+            return designed
+        return min(seen + 2 * math.sqrt(2 / i.n), 1.0)  # two standard errors more
 
-def assumption_faults(
-    names: list[str], raw: list[Monitor], tested: list[Monitor], balance: Balance, settings: Settings, control: bool
-) -> list[str]:
-    """Every warning for a run; `tested` holds the in-phase channel and, if there is one, the quadrature."""
-    found, robust, i = [], settings.test == "balanced", tested[0]
-    for name, m in zip(names, raw, strict=False):
-        found += ([] if robust else spikes(f"channel {name!r}", m)) + recorder_faults(f"channel {name!r}", m)
-    if i.n < 3 or not i.variance:
-        return found
-    if len(tested) == 2 and (robust or not settings.noise_var) and np.array_equal(i.head, tested[1].head):
-        return [*found, "the two channels are identical, so the quadrature channel is no noise reference"]
-    # Coloured noise alone correlates the correlator's two outputs, and harmlessly.
-    phase = None if settings.any_phase else balance.phase_deg(only_slow=bool(settings.t_skip))
-    if phase is not None and control:
-        found.append("the control is correlated with the recording, so it may hold the same spin")
-    elif phase is not None:
-        remedy = "correct --t-zero" if settings.t_skip else "turn the phase"
-        found.append(
-            f"the channels are correlated with each other, as by a spin at a phase of {phase:.0f}°, which this test "
-            f"can miss: {remedy}, or use --test balanced --any-phase"
-        )
-    if robust:
-        return found + balance.faults(settings.flip_probs, settings.any_phase)
-    if i is not raw[0]:  # a jump in frequency becomes a spike only in the correlator
-        for side, m in zip(("in-phase", "quadrature"), tested, strict=False):
-            found += spikes(f"the {side} channel", m)
-    return found + white_noise_faults(tested, settings, turned=phase is not None and not control)
+    def _level_faults(self) -> list[str]:
+        if self.settings.noise_var:
+            return noise_checks.contradicted_noise_var(self.tested, self.settings.noise_var)
+        i = self.tested[0]
+        q = self.tested[-1]
+        if not noise_checks.surely_smaller(i, q):
+            return []
+        return [
+            f"the quadrature channel is noisier than the in-phase one (variance {q.variance:.4g} and "
+            f"{i.variance:.4g}), which hides a spin: are they swapped, or their gains unequal?"
+        ]
+
+    def _with_remedy(self, faults: list[str]) -> list[str]:
+        """Name `Balanced` as the cure, unless the spectrum shows that it would be misled too."""
+        if not faults:
+            return []
+        if len(self.tested) == 1:
+            return [
+                f"{fault}; --test balanced withstands this, given a second channel or a control" for fault in faults
+            ]
+        if self._misleads_balanced:
+            return faults
+        return [f"{fault}; --test balanced withstands this" for fault in faults]
+
+    @cached_property
+    def _misleads_balanced(self) -> bool:
+        flip_probs = [min(max(p, 1e-9), 0.5) for p in self.settings.flip_probs] or [_USUAL_FLIP_PROB]
+        return bool(self._look_alikes(Bank([Balanced(self.settings.power, p) for p in flip_probs]), False))

@@ -14,10 +14,12 @@ from oscar_lib.chain.stage import Stateful
 from oscar_lib.sprt import SPRT, Stream
 from oscar_lib.stats.base import Data
 from oscar_methods.bounds import Bounds, SnrBounds
+from oscar_methods.spectrum import Spectrum
 
-from .balance import Balance
-from .diagnostics import Monitor, assumption_faults
+from . import octaves
+from .diagnostics import Checks, Diagnosis
 from .front import first_out_rate
+from .monitor import Monitor
 from .settings import Settings
 
 _WORTH_A_THREAD = 1 << 16  # samples
@@ -61,7 +63,10 @@ class Pipeline:
         self.settings, self.rate, self.control, self._test = settings, rate, control, test
         self._out_rates = settings.out_rates(rate)
         self._design(self._out_rates[0])
-        self.snr, self.evidence, self.balance = SnrEstimator(test.statistic.known_noise), Evidence(), Balance()
+        self.snr = SnrEstimator(test.statistic.known_noise)
+        self.evidence = Evidence()
+        self.spectrum = Spectrum()
+        self._octaves: list[list[float]] | None = None  # the spectrum of what a state of format 2 had counted
         self.raw, self.tested = [Monitor(), Monitor()], [Monitor(), Monitor()]
         cutoff = settings.cutoff
         self.filters = [] if cutoff is None else [(LowPass(cutoff), Subsampler(subsampling(cutoff))) for _ in "iq"]
@@ -76,9 +81,9 @@ class Pipeline:
         self.stream = (test if test.thresholds else settings.calibrated(test)).start()
         self.bounds = SnrBounds(self.stream)
 
-    def _parts(self) -> dict[str, Stateful | SnrBounds]:
+    def _parts(self) -> dict[str, Stateful | SnrBounds | Spectrum]:
         parts: dict[str, Any] = {"test": self.stream, "snr": self.snr, "evidence": self.evidence}
-        parts |= {"bounds": self.bounds, "balance": self.balance}
+        parts |= {"bounds": self.bounds, "spectrum": self.spectrum}
         for prefix, front in zip(("", "control_"), self.fronts, strict=False):
             parts |= {f"{prefix}estimator": front.estimator, f"{prefix}correlator": front.correlator}
         for k, side in enumerate("iq"):
@@ -89,14 +94,16 @@ class Pipeline:
 
     def state(self) -> dict[str, Any]:
         design = {"out_rate": self.out_rate, "snr": self.design_snr}
-        return {"design": design} | {name: part.state() for name, part in self._parts().items()}
+        parts = {name: part.state() for name, part in self._parts().items()}
+        return {"design": design, "octaves": self._octaves} | parts
 
     def restore(self, state: dict[str, Any]) -> None:
-        """A state of format 1 goes on with the design that it had then. The parts that it lacks start now."""
+        """An older state goes on with the design that it had then. The parts that it lacks start now."""
         design = state.get("design") or {"out_rate": self.settings.out_rate, "snr": self.settings.snr}
         if self.out_rate and not design["out_rate"]:
             design["out_rate"] = first_out_rate(self.rate or 0.0, self.settings.t_skip or 0.0)
         self._design(**design)
+        self._octaves = state.get("octaves")
         for name, part in self._parts().items():
             if "design" in state or name in state:
                 part.restore(state[name])
@@ -130,24 +137,25 @@ class Pipeline:
             block = [i for i, _ in pairs] if self.control else list(pairs[0])
         if self.filters:
             block = [keep.update(low.update(x)) for (low, keep), x in zip(self.filters, block, strict=False)]
-        if block[0].size < _WORTH_A_THREAD or self.stream.is_over:
+        pair = block[0], block[1] if len(block) == 2 else np.zeros(block[0].size)
+        if block[0].size < _WORTH_A_THREAD:
             self._watch(raw, block)
             self._decide(block)
+            self.spectrum.update(*pair)
             return
         with ThreadPoolExecutor(1) as pool:  # the two share nothing, and their inner loops release the interpreter
-            watching = pool.submit(self._watch, raw, block)
+            transforming = pool.submit(self.spectrum.update, *pair)
             try:
+                self._watch(raw, block)
                 self._decide(block)
             finally:
-                watching.result()
+                transforming.result()
 
     def _watch(self, raw: list[Array], block: list[Array]) -> None:
         for monitor, x in zip(self.raw, raw, strict=False):
             monitor.update(x)
         for monitor, x in zip([] if self._direct else self.tested, block, strict=False):
             monitor.update(x)
-        if len(block) == 2:
-            self.balance.update(*block)
 
     def _decide(self, block: list[Array]) -> None:
         data = self.stream.test.statistic.samples(*block[: self.stream.test.statistic.channels])
@@ -170,15 +178,33 @@ class Pipeline:
         found, kept = self.bounds.bounds(), self.design_snr / self.settings.power
         return found and Bounds(found.low / (1.0 if self.settings.any_phase else kept), found.high / kept, found.level)
 
-    def warnings(self, names: list[str]) -> list[str]:
-        settings, statistic = self.settings, self.stream.test.statistic
-        tested = [m for k, m in enumerate(self.raw if self._direct else self.tested) if m.n or not k]
+    def diagnose(self, names: list[str]) -> Diagnosis:
+        """Check the samples so far. `names` are those of the recording's channels."""
+        settings = self.settings
+        statistic = self.stream.test.statistic
+        i, q = self.raw if self._direct else self.tested
         raw = self.raw[: len(self.fronts) or statistic.channels]
-        names = [f"{name}, demodulated" for name in names] if self.out_rate else names
-        found = assumption_faults(names, raw, tested, self.balance, settings, self.control)
-        if self.out_rate and any(m.n and math.sqrt(m.variance) > self.out_rate / 6 for m in raw):
-            found.append("the demodulated frequency scatters over its whole band: no steady oscillation at the carrier")
+        if self.out_rate:
+            names = [f"{name}, demodulated" for name in names]
+        spectra = [self.spectrum.bins()]
+        if self._octaves:
+            spectra.append(octaves.as_bins(self._octaves))
+        checks = Checks(
+            settings=settings,
+            statistic=statistic,
+            raw=dict(zip(names, raw, strict=False)),
+            tested=[i, q] if q.n else [i],
+            spectra=spectra,
+            found_spin=self.stream.result.decision == "H1",
+            control=self.control,
+            rate=self.tested_rate,
+        )
+        found = checks.diagnose()
+        if self.out_rate and any(monitor.n and math.sqrt(monitor.variance) > self.out_rate / 6 for monitor in raw):
+            found.doubts.append(
+                "the demodulated frequency scatters over its whole band: no steady oscillation at the carrier"
+            )
         if settings.noise_var and statistic.known_noise is None:
-            check = ", beyond a check against the quadrature channel" * (settings.test == "fisher")
-            found.append(f"--noise-var is not used by --test {settings.test}{check}")
+            but = ", beyond a check against the quadrature channel" if settings.test == "fisher" else ""
+            found.remarks.append(f"--noise-var is not used by --test {settings.test}{but}")
         return found

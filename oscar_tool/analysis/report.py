@@ -15,7 +15,9 @@ from oscar_lib._version import __version__
 from oscar_lib.sprt import SPRT, Result, fixed_sample_size
 from oscar_lib.theory import wald
 from oscar_methods.bounds import Bounds
+from oscar_methods.findings import Finding
 from oscar_methods.planning.remaining import remaining
+from oscar_methods.spectrum import Spectrum
 from oscar_methods.stats.balanced import Balanced
 from oscar_methods.stats.bank import members_of
 
@@ -50,6 +52,9 @@ class Detection(Readable):
     snr_bounds: Bounds | None = None  #: valid however the run was stopped
     snr_kept: float = 1.0  #: share of the SNR that the lock-in and correlator keep; the test is designed for that
     memory: Array | None = None  #: the statistic's state
+    doubtful: bool = False  #: whether a warning says that the error rates, and so the bounds, may not hold
+    spectrum: Spectrum | None = None  #: of the tested channels, over all that was read
+    findings: tuple[Finding, ...] = ()  #: the look-alikes that the warnings name
 
     @property
     def decision(self) -> str:
@@ -119,6 +124,8 @@ class Detection(Readable):
         if (bounds := self.snr_bounds) is None:
             return ""
         reach = f"{bounds.low:.2g} to {bounds.high:.3g}" if bounds.high < math.inf else f"at least {bounds.low:.2g}"
+        if self.doubtful:
+            return f"SNR {reach} (given the warnings, these bounds do not hold)"
         return f"SNR {reach} ({bounds.level:.0%} confidence, at any stopping time)"
 
     @property
@@ -127,7 +134,7 @@ class Detection(Readable):
         return f"{printable(Path(self.parameters['path']).name)}: {self.decision} after {self.n:,} samples{doubts}"
 
     def plot(self, path: PathLike) -> None:
-        """Save a picture of the evidence between its thresholds; the suffix sets the format."""
+        """Save a picture of the evidence and the spectra; the suffix sets the format."""
         from ..plots import save_evidence
 
         save_evidence(self, path)
@@ -158,13 +165,16 @@ class Detection(Readable):
             "snr_bounds": bounds, "snr_kept": self.snr_kept, "ruled_out": self.ruled_out,
             "phase_deg": phase and phase[0], "phase_deg_se": phase and phase[1],
             "remaining": more and {f"h{k}": {"n": n, "seconds": rate and n / rate} for k, n in enumerate(more)},
-            "favoured": self._favoured(), "warnings": self.warnings, "parameters": self.parameters,
+            "favoured": self._favoured(), "warnings": self.warnings, "doubtful": self.doubtful,
+            "parameters": self.parameters,
         }  # fmt: skip
 
     def __str__(self) -> str:
         verdict = {"H0": "H0, no spin", "H1": "H1, a spin is present"}.get(self.decision, self.decision)
         verdict += ", forced by the deadline" if self.result.truncated else ""
-        verdict += f" (doubtful: {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)})" if self.warnings else ""
+        if self.warnings:
+            counted = "1 warning" if len(self.warnings) == 1 else f"{len(self.warnings)} warnings"
+            verdict += f" (doubtful: {counted})" if self.doubtful else f" (with {counted})"
         own, fixed = (samples(n, self.tested_rate) for n in (self.own_fixed_n, fixed_sample_size(self.test)))
         rows = {
             "Decision": verdict,
@@ -185,7 +195,9 @@ class Detection(Readable):
             rows["SNR estimate"] = f"{self.snr_estimate[0]:.3g}; {SNR_NOTE}"
         if (phase := self.phase_deg) and self.decision == "H1":
             rows["Phase"] = "{:.0f}° ± {:.0f}° from the first channel towards the second".format(*phase)
-        if self.ruled_out:
+        if self.decision == "H0" and self.doubtful:
+            rows["Ruled out"] = "nothing for certain: given the warnings, the miss rate does not hold"
+        elif self.ruled_out:
             rows["Ruled out"] = _in_words(self.ruled_out)
         elif self.decision == "H0":
             rows["Ruled out"] = "only what the SNR bounds exclude: the miss rate does not hold at this deadline"

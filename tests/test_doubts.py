@@ -1,0 +1,80 @@
+"""What `detect` says when the samples break its assumptions."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import ROOT, shared
+
+from oscar_lib import SPRT
+from oscar_lib.models import Baseband
+from oscar_methods import Balanced
+from oscar_tool import detect
+
+BALANCED = {"test": "balanced", "snr": 0.1, "flip_prob": 0.04}
+
+
+@pytest.fixture
+def run(tmp_path):
+    def on(*channels, **options):
+        np.save(tmp_path / "a.npy", np.column_stack(channels))
+        return detect(tmp_path / "a.npy", **options)
+
+    return on
+
+
+def test_a_doubtful_answer_is_not_vouched_for(run):
+    i, q = Baseband(0, rng=1).draw(30_000, 2)
+    clean, doubtful = run(i, q, **BALANCED), run(i, 1.2 * q, **BALANCED)
+    assert clean.to_dict()["doubtful"] is False and "95% confidence" in str(clean) and "or more" in str(clean)
+    assert doubtful.to_dict()["doubtful"] is True and doubtful.to_dict()["ruled_out"] == clean.to_dict()["ruled_out"]
+    assert "confidence" not in str(doubtful) and str(doubtful).count("not hold") == 2
+
+
+def test_a_remark_on_an_option_casts_no_doubt(run):
+    found = run(*Baseband(0, rng=1).draw(3000, 2), snr=0.5, test="fisher", noise_var=1.0)
+    assert len(found.warnings) == 1 and not found.doubtful
+
+
+@pytest.mark.parametrize("options", [BALANCED, {"snr": 0.1}], ids=["balanced", "fisher"])
+@pytest.mark.parametrize("factor", [1e3, 2 * np.pi, 1e-3])
+def test_channels_of_very_different_sizes_get_one_warning_about_units(factor, options, run):
+    i, q = Baseband(0, rng=1).draw(3000, 2)
+    (warning,) = run(factor * i, q, **options).warnings
+    assert "units" in warning and "--channel" in warning
+
+
+def test_a_remedy_is_named_only_where_it_helps(run, rng):
+    i, q = rng.standard_normal((2, 60_000))
+    hum = 0.5 * np.sin(0.07 * np.arange(i.size))
+    assert run(i + hum, q + hum, **BALANCED).warnings == []
+    shared_hum, own_hum = (" ".join(run(i + hum, q + k * hum, snr=0.01).warnings) for k in (1, 0))
+    assert "--test balanced" in shared_hum and "--any-phase" not in shared_hum
+    assert "has a line" in own_hum and "--test balanced" not in own_hum
+
+
+def test_identical_channels_are_no_noise_reference(run, rng):
+    x = rng.standard_normal(3000)
+    assert "identical" in run(x, x, **BALANCED).warnings[0]
+
+
+@pytest.mark.parametrize("name", ["lockin_in", "lockin_cu"])
+@pytest.mark.parametrize("options", [{"snr": 0.3, "flip_prob": 0.04}, {"snr": 0.03}, {"snr": 0.1, "any_phase": True}])
+def test_a_real_lock_in_gives_no_unwarned_spin(name, options):
+    found = detect(shared(f"recordings/{name}.npz"), test="balanced", **options)
+    assert found.doubtful or found.decision != "H1"
+
+
+@pytest.mark.parametrize(("name", "snr", "gain"), [("gain error", 0, 1.15), ("spin", 0.1, 1.0)])
+def test_a_state_of_format_2_keeps_its_warnings_and_goes_on(name, snr, gain, run, tmp_path):
+    """Version 0.2.0 made these from the first 20,000 pairs."""
+    state = tmp_path / "s.json"
+    state.write_text(json.dumps(json.loads((ROOT / "tests/data/states_v2.json").read_text())[name]))
+    i, q = Baseband(snr, rng=1).draw(40_000, 2)
+    options = BALANCED | {"pfa": 1e-30, "pmiss": 1e-30, "state": state}
+    for part in (slice(20_000), slice(20_000, 20_100), slice(20_100, None)):
+        found = run(gain * i[part], q[part], **options)
+        assert [finding.kind for finding in found.findings] == ([] if snr else ["gain"])
+    whole = SPRT(Balanced(0.1, 0.04), 1e-30, 1e-30).run(gain * i, q)
+    assert (found.decision, found.n, found.llr) == (whole.decision, whole.n, whole.llr)
+    assert json.loads(state.read_text())["format_version"] == 3
