@@ -209,7 +209,10 @@ class _Level(Stateful):
         pairs[:, memory : -i.size] = self.held
         pairs[0, -i.size :] = i
         pairs[1, -i.size :] = q
-        pairs[:, :memory] = self.remembered if self.remembered.size else pairs[:, memory, None]
+        if self.remembered.size:
+            pairs[:, :memory] = self.remembered
+        else:  # a mirror image. Repeating the first sample would pass its full noise on to every slower level
+            pairs[:, :memory] = pairs[:, memory : 2 * memory][:, ::-1]
         self.held = np.empty((2, 0))
         self.remembered = pairs[:, -memory:].copy()
 

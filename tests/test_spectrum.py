@@ -39,6 +39,13 @@ def test_every_level_finds_a_spin_at_its_density():
         assert abs(np.mean(own.ii / expected) - 1) < Z * error and abs(own.qq.mean() - 1) < Z * error
 
 
+def test_the_slowest_modes_of_white_noise_have_its_density(rng):
+    records = [bins_of(*rng.standard_normal((2, 20_000))) for _ in range(20)]
+    modes = np.concatenate([bins.ii[bins.count == 0.5] for bins in records])
+    assert records[0].frequency[0] == 1 / (2 * 16_384)
+    assert abs(modes.mean() - 1) < Z * np.sqrt(2 / modes.size)
+
+
 @pytest.mark.parametrize("noise", ["white", "lockin", "spikes", "level"])
 def test_the_contrasts_variance_is_honest_for_a_sum_of_bins(noise, rng):
     scores = []
