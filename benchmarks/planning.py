@@ -65,6 +65,11 @@ CASES: list[tuple[Any, float, str, int]] = [
     (Balanced(0.01, 0.04), 0.04, "auto", 8000),
     (Balanced(0.1, 0.04, any_phase=True), 0.04, "auto", 10_000),
     (Bank.grid(0.05, (0.01, 0.03, 0.1), [1], member=Balanced), 0.1, "auto", 6000),
+    (Bank.grid(0.03, member=Balanced), 0.1, "auto", 2000),
+    (Bank.grid(0.1, member=Balanced), 0.1, "auto", 4000),
+    (Bank.grid(0.5, member=Balanced), 0.1, "auto", 4000),
+    (Bank.grid(0.1, member=partial(Balanced, any_phase=True)), 0.1, "auto", 2000),
+    (Balanced(0.05, 0.01, match_gains=True), 0.01, "auto", 4000),
     (Telegraph(0.01, 0.04), 0.04, "diffusion", 15_000),
     (Filtered(0.02, 0.1), 0.1, "diffusion", 5000),
 ]

@@ -35,7 +35,7 @@ _LONG_IN_SAMPLES = 4000
 
 # The relative standard error of the model itself, as measured against plain trials.
 _ERROR_ON_LENGTHS = 0.015
-_ERROR_ON_LENGTHS_WITH_UNEQUAL_BLOCKS = 0.03  # the blocks of a bank's members blur their correlations
+_ERROR_ON_LENGTHS_WITH_UNEQUAL_BLOCKS = 0.08  # the blocks of a bank's members blur their correlations
 _ERROR_ON_RATES = 0.04
 _ERROR_ON_RATES_WITH_MANY_BLOCKS = 0.1
 _ERROR_ON_RATES_WITH_FEW_BLOCKS = 0.2
