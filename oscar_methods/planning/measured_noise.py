@@ -135,7 +135,7 @@ class InMeasuredNoise:
     in_white_noise
         The same test with the `Balanced` of the SNR per sample that each member will derive.
     spin
-        The member of that test whose spin is slowest to show. It is the spin under H1.
+        Of the members of that test with the smallest signal, the one that is slowest to show. It is the spin under H1.
     signal
         The size of that spin, in the pilot's unit.
     summary
@@ -160,9 +160,10 @@ class InMeasuredNoise:
         _require_length(spectrum, needed, rate, "noise that changes this slowly")
 
         self.in_white_noise = _with_members(test, [member.in_white_noise for member in self._members])
-        self._weakest = min(self._members, key=lambda member: member.in_white_noise.drifts()[1] / member.slowdown)
+        self.signal = min(statistic.signal for statistic in statistics)
+        smallest = [member for member in self._members if member.statistic.signal == self.signal]
+        self._weakest = min(smallest, key=lambda member: member.in_white_noise.drifts()[1] / member.slowdown)
         self.spin = self._weakest.in_white_noise
-        self.signal = self._weakest.statistic.signal
 
         fit = self._weakest.fit
         filtered = math.isfinite(fit.cutoff)

@@ -77,6 +77,7 @@ class PilotNoise:
         PilotNoise
         """
         bins = spectrum.bins()
+        bins = bins.select(bins.count > 0.5)  # single modes of the whole record hold drift, which every block removes
         if not np.all(np.isfinite(bins.ii + bins.qq)) or not bins.ii.any():
             raise ValueError("the pilot holds no noise that can be measured: give a recording of the real noise")
         channels = [bins.ii, bins.qq] if bins.qq.max() > _ABSENT * bins.ii.max() else [bins.ii]

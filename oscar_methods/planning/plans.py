@@ -146,8 +146,13 @@ class Plan(Readable):
 
     @property
     def snr(self) -> float:
-        """The SNR per sample that the test is designed for; for a bank, that of its weakest member."""
-        return (self._spin or self.test.statistic).snr
+        """The SNR per sample that the test is designed for; for a bank, the lowest of its members'."""
+        return min(member.snr for member in members_of(self._spin or self.test.statistic).statistics)
+
+    @property
+    def h1_snr(self) -> float:
+        """The SNR per sample of the spin under H1."""
+        return self.true_snr or (self._spin or self.test.statistic).snr
 
     @property
     def h1_flip_prob(self) -> float | None:

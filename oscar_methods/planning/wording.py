@@ -85,7 +85,7 @@ def _setting(plan: "Plan") -> list[str]:
         sentences.append(f"{per_sample}, {derived}.")
 
     if plan.true_snr is not None or plan.true_flip_prob is not None or isinstance(statistic, Bank):
-        spin = f"The spin under H1 has an SNR of {plan.true_snr or plan.snr:.3g}"
+        spin = f"The spin under H1 has an SNR of {plan.h1_snr:.3g}"
         if plan.h1_flip_prob is not None:
             spin += f" and a flip probability of {plan.h1_flip_prob:.3g}"
         sentences.append(spin + ".")
