@@ -94,6 +94,8 @@ READ_RIGHTLY = [
     ("", "{x} {y} {warm}"),
     # Nothing that could change the answer
     ("# Run 7, low temperature", "{x} {y}"),
+    ("# the X and Y of a lock-in", "{x} {y}"),
+    ("# x_gain: 10\n# y_gain: 10\nVertical Scale,2,5\ntime,x,y", "{t},{x},{y}"),
     ("# Sensitivity: 10 mV\n# Drive (V): 1\nRange,20,uV\n# Unit: SR830\ntime,a,b", "{t},{x},{y}"),
     ("# X, Y in mV\n# XUnits: s\ntime,X,Y", "{t},{x},{y}"),
     ("time,X,Y,range,file", "{t},{x},{y},10 mV,run_{k}"),
@@ -124,7 +126,17 @@ GUESSED = [
     ("", "({a}, {x}, {y}, {b})", "looks like numbers", BY_POSITION),
     ("# the first is in mV and the second in V\na,b", "{x},{y}", "units V and mV.*--noise-var", ONE_CHANNEL),
     ("# units: mV, V\na,b,aux", "{x},{y},{a}", "units V and mV", ONE_CHANNEL),
-    ("X (mOe),Y (Oe)", "{x},{y}", "units Oe and mOe", ONE_CHANNEL),
+    ("X (mJ),Y (J)", "{x},{y}", "units J and mJ", ONE_CHANNEL),
+    ("# one in mA, the other in A\na,b", "{x},{y}", "units A and mA", ONE_CHANNEL),
+    ("# x_unit: mV\n# y_unit: V", "{x} {y}", "units V and mV", ONE_CHANNEL),
+    ("# x_scale: 0.001\n# y_scale: 1\ntime,x,y", "{t},{x},{y}", "own scale .* not applied", ONE_CHANNEL),
+    ("Gain,10,1\ntime,x,y", "{t},{x},{y}", "own gain .* not applied", ONE_CHANNEL),
+    (
+        "# time Y X\n# gain: 3\n# tau: 1\n# recorded by me",
+        "{t} {x} {y}",
+        "'time Y X' looks like a heading",
+        BY_POSITION,
+    ),
     ("sweep,a,b", "{t},{x},{y},ok", "one name short.*--skip-rows 1", {"skip_rows": 1}),
     (
         "# the clock counts milliseconds\ntime,X,Y",
@@ -142,6 +154,11 @@ def test_a_guess_is_said_until_an_option_settles_it(head, row, said, settling, t
     assert re.search(said, " ".join(detect(path, snr=0.5).warnings))
     if settling:
         assert not detect(path, snr=0.5, **settling).warnings
+
+
+def test_rows_that_hold_no_plain_number_are_quoted(tmp_path):
+    with pytest.raises(ValueError, match=r"a line such as '\(.*\)' holds text"):
+        info(saved(tmp_path, "", "({x}, {y})"))
 
 
 def test_a_part_that_is_text_is_not_replaced_by_another_channel(tmp_path):

@@ -126,7 +126,8 @@ def _describe(recording: Recording) -> dict[int, _Channel]:
     for k, channel in list(channels.items()):
         rest = channel.words - {"i"}
         real = by_words.get((channel.group, rest | {"r"}))
-        if rest and "i" in channel.words and real is not None and (channel.group, rest | {"q"}) not in by_words:
+        is_imaginary = "i" in channel.words and (channel.group, rest | {"q"}) not in by_words
+        if is_imaginary and real is not None and (rest or len(channels) == 2):
             channels[real] = replace(channels[real], part=Part(IN_PHASE, ("re", *sorted(rest))))
             channels[k] = replace(channel, part=Part(QUADRATURE, ("re", *sorted(rest))))
     if not any(channel.side == IN_PHASE for channel in channels.values()):  # without an x, y and y1 are any ordinate

@@ -17,6 +17,7 @@ _ANY_TIME = ("time", "t", "x", "horizontal", "")
 
 _LONGEST = 2000  # characters of a setting that are looked at
 _UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
+_SCALE_WORD = re.compile("scal(e|ing)(factor)?|gain|factor|multiplier|calibration")
 _ENTRY = re.compile(
     r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]++)(?![:=])"
 )  # "X: mV", within a list
@@ -43,13 +44,16 @@ def attach_units(table: ColumnTable) -> None:
             stated[group][subject].add(unit)
     for column in table.columns:
         own = dict(_statements(column.settings))
+        if units.is_time(own.get("x", "")):  # that of a waveform's time axis
+            del own["x"]
         column.unit = (
             units.tidy(column.unit)
-            or next((own[subject] for subject in _ANY_SIGNAL if subject in own), "")
+            or next((own[subject] for subject in (_name(column), *_ANY_SIGNAL) if subject in own), "")
             or (labels.parse(column.title).unit if column.named else "")
             or _from_groups(column, stated)
         )
     _pass_over_the_rest(table)
+    _pass_over_scales(table)
 
 
 def mentioned_time_unit(table: ColumnTable) -> str:
@@ -114,9 +118,9 @@ def _statements(settings: Settings) -> Iterator[tuple[str, str]]:
             if unit := units.tidy(value):
                 yield _subject(key), unit
         elif "unit" in key.lower() or " in " in value or _MENTION.search(value):
-            for name, unit in [(key, value), *_ENTRY.findall(value)]:
+            for name, unit in [(key, value), *dict.fromkeys(_ENTRY.findall(value))]:
                 is_listed = "unit" in key.lower() and name != key
-                if _subject(name) and units.tidy(unit) and (is_listed or holds_units([units.tidy(unit)])):
+                if (is_listed or holds_units([units.tidy(unit)])) and units.tidy(unit) and _subject(name):
                     yield _subject(name), units.tidy(unit)
             yield from _in_prose(value)
 
@@ -131,9 +135,14 @@ def _is_one_unit(value: str) -> bool:
 
 def _in_prose(text: str) -> list[tuple[str, str]]:
     """The units in "X in mV, Y in V" or "Column 2: X (mV)". In "X, Y in mV" the unit is not Y's alone."""
-    phrases = [labels.parse(phrase.rpartition(": ")[2]) for phrase in re.split(r"[,;\t]", text)[:64]]
-    found = [(_plain(re.sub(r" (is|are)$", "", label.name)), label.unit) for label in phrases if label.unit]
-    return [(name, unit) for name, unit in found if name] if len(found) == len(phrases) else []
+    found = []
+    for phrase in re.split(r"[,;\t]", text):
+        label = labels.parse(phrase.rpartition(": ")[2])
+        if not label.unit:
+            return []
+        if name := _plain(re.sub(r" (is|are)$", "", label.name)):
+            found.append((name, label.unit))
+    return found
 
 
 def _from_groups(column: Column, stated: _Statements) -> str:
@@ -170,9 +179,10 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
     texts = {value[:_LONGEST] for _, value in settings} | {cell for _, cells in table.tags.values() for cell in cells}
     mentioned = {unit for text in texts for unit in _MENTION.findall(text)}
     # Pint knows more units than the patterns do. So it is also shown the words that stand where units would.
-    places = [word for key, value in settings if "unit" in key.lower() for word in re.findall(r"\w+", value[:200])]
-    places += [word for column in bare[:64] for word in re.findall(r"[^\W\d_]+", column.leaf)[1:][-1:]]
-    for word in set(places):
+    places = {word for key, value in settings if "unit" in key.lower() for word in re.findall(r"\w+", value[:200])}
+    places |= {word for text in texts for word in re.findall(r" in (\w+)", text)}
+    places |= {word for column in bare[:64] for word in re.findall(r"[^\W\d_]+", column.leaf) if word != column.leaf}
+    for word in places | mentioned:
         if word[1:] in places:
             mentioned |= {word, word[1:]}
     for one, other in combinations(sorted(mentioned)[:20], 2):
@@ -181,3 +191,20 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
             for column in bare:
                 table.pass_over(text, Stake.UNITS, about=column.name)
             return
+
+
+def _pass_over_scales(table: ColumnTable) -> None:
+    """Text can declare a scale for each column, such as ``x_gain``, but cannot say whether it has been applied."""
+    columns = {_name(column): column for column in table.columns[:64] if column.length is None}
+    declared = [(name, _plain(key), value) for name, column in columns.items() for key, value in column.settings]
+    for key, value in table.settings.get("", []) if columns else ():
+        if word := _SCALE_WORD.search(_plain(key)):
+            declared.append((_plain(key).replace(word[0], ""), word[0], value))
+    scales: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, key, value in declared:
+        if name in columns and _SCALE_WORD.fullmatch(key):
+            scales[key][name] = value.strip()
+    for key, values in scales.items():
+        for name in values if len(set(values.values())) > 1 else ():
+            text = f"the file gives each channel its own {key} ({', '.join(values.values())}), which is not applied"
+            table.pass_over(text, Stake.UNITS, about=columns[name].name)

@@ -7,11 +7,13 @@ from itertools import pairwise
 
 from . import labels, units
 from .cells import STAMP, cell_at, number, split
-from .table import Settings
+from .table import MAX_COLUMNS, Settings
 
 Rows = list[list[str]]
 _LONGEST = 2000  # characters of a line in which settings are looked for
 _NEAR = 3  # lines above the data in which a comment can name the columns
+_MOST_HEADINGS = 4  # lines that span the columns, among which the names and units are sought
+_PROSE_LINES = 1000  # at each end of a preamble, in which stray units and names are looked for
 _CLEAR_MARGIN = 2  # points of `_misfit` by which one way to place a heading must beat the other: one contradiction
 
 _LEAD_IN = re.compile(r"[^,;\t:=]{1,30}[:=][,;\s]+(?P<rest>[^:=]+)")  # "Columns: time X Y"
@@ -28,8 +30,8 @@ _UNIT_SETTING = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _UNIT_LIST = re.compile(r"(?i)(units?)\s*[:=]\s*(.+)")
-_DATE_SETTING = re.compile(r"\W*([^\W\d][\w ]{0,30}?)\"?\s*[:=,;\t]\s*\"?(\d.{8,40}?)[\",;\s]*")
-_SPACED_SETTING = re.compile(r"\s*(\D{1,40}?)[ \t]+(\d.*)")
+_DATE_SETTING = re.compile(r"\W*+([^\W\d][\w ]{0,30}?)\"?\s*[:=,;\t]\s*\"?(\d.{8,40}?)[\",;\s]*")
+_SPACED_SETTING = re.compile(r"\s*+(\D{1,40}?)[ \t]++(\d.*)")
 
 
 @dataclass
@@ -85,15 +87,20 @@ def find_heading(
             near = []  # the heading is no comment, so the comments are no heading
     lines: list[_Line] = []
     for n in reversed(numbers):
-        if len(lines) < 4 and (n in near or n not in comments):
+        if len(lines) == _MOST_HEADINGS:
+            break
+        is_setting = re.search("[:=]", above[n]) and _unit_settings(above[n][:_LONGEST])
+        if (n in near or n not in comments) and not is_setting:
             line = _fitted(n, above[n], delimiter, contents) if n in numbers[-2 * _NEAR :] else None
             line = line or _Line(n, _plainly_split(above[n], delimiter, len(contents)))
             if _spans(line.cells, core, len(contents) if delimiter == " " else None):
                 lines.insert(0, line)
     heading = _pick(lines, core)
-    unused = [n for n in numbers[-_NEAR:] if n > max(heading.lines, default=-1)]
-    like_one = (above[n] for n in reversed(unused) if _is_like_a_heading(above[n], n in comments))
-    heading.passed_over = next(like_one, "")
+    if not _is_known(heading.names):
+        for n in numbers[-_PROSE_LINES:]:
+            is_below = n in numbers[-_NEAR:] and n > max(heading.lines, default=-1)
+            if n not in heading.lines and _may_overturn_position(above[n], is_below, n in comments):
+                heading.passed_over = above[n]
     return heading
 
 
@@ -156,7 +163,7 @@ def _is_known(cells: list[str]) -> bool:
         return False
     sides = {part.side for cell in cells if (part := labels.part(cell))}
     with_unit = sum(bool(labels.parse(cell).unit or _SURELY_A_UNIT.fullmatch(cell) or cell == "V") for cell in cells)
-    return len(sides) == 2 or with_unit >= 2 or labels.role(cells[0]) in ("time", "maybe-time")
+    return len(sides) == 2 or with_unit >= 2 or labels.role(cell_at(cells, 0)) in ("time", "maybe-time")
 
 
 def _misfit(names: list[str], contents: list[str]) -> int:
@@ -180,7 +187,9 @@ def _misfit(names: list[str], contents: list[str]) -> int:
 
 def _spans(cells: list[str], core: list[int], exact_width: int | None) -> bool:
     """Whether these cells put a word over nearly every column of the core."""
-    if len(cells) <= core[-1] or exact_width not in (None, len(cells)):
+    if exact_width and any(cell.endswith((":", "=")) for cell in cells):  # the words of "Operator: Ann Lee"
+        return False
+    if not core[-1] < len(cells) <= 2 * MAX_COLUMNS or exact_width not in (None, len(cells)):
         return False
     over_core = [cells[k] for k in core]
     if any(re.fullmatch(r"[+-]?\d*[.,]\d+\S*|sep=", cell) or STAMP.fullmatch(cell) for cell in over_core):
@@ -215,15 +224,17 @@ def _pick(lines: list[_Line], core: list[int]) -> Heading:
     return heading
 
 
-def _is_like_a_heading(line: str, is_comment: bool) -> bool:
-    """Whether a line that is no setting names a part of a signal, or is a row of words."""
+def _may_overturn_position(line: str, is_near: bool, is_comment: bool) -> bool:
+    """Whether an unused line names the quadrature part first; or names neither, but is a row of words near the data."""
     line = line[:_LONGEST]
-    if _NUMERIC_SETTING.search(line) or _UNIT_SETTING.search(line):
+    if _NUMERIC_SETTING.search(line) or _unit_settings(line):
         return False
+    words = (word for word in re.split(r"[\s,;|]+", line)[:64] if word != "I")
+    if part := next(filter(None, map(labels.part, words)), None):
+        return part.side == labels.QUADRATURE
     cells = [cell.strip(' "') for cell in re.split(r"[,;\t|]", line)]
-    if len(cells) > (2 if is_comment else 1) and all(cell[:1].isalpha() and cell.count(" ") < 3 for cell in cells):
-        return True
-    return any(labels.part(word) for word in re.split(r"[\s,;|]+", line) if word != "I")
+    is_row = len(cells) > (2 if is_comment else 1)
+    return is_near and is_row and all(cell[:1].isalpha() and cell.count(" ") < 3 for cell in cells)
 
 
 def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimiter: str, decimal: str) -> Settings:
@@ -243,23 +254,24 @@ def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimit
     list of (str, str)
         Most of the pairs mean nothing, and are never asked for. Each line of prose is there too, under an empty key.
     """
-    rows = {n: split(line[:_LONGEST], delimiter) for n, line in above.items()}
+    above = {n: re.sub("  +", " ", line[:_LONGEST]) for n, line in above.items()}
+    rows = {n: split(line, delimiter) for n, line in above.items()}
+    prose = {*list(above)[:_PROSE_LINES], *list(above)[-_PROSE_LINES:]}
     found: Settings = []
     for n, line in above.items():
-        line = line[:_LONGEST]
         if ":" in line or "=" in line:
             found += [(key, f"{value} {unit}") for key, value, unit in _NUMERIC_SETTING.findall(line)]
         if n not in heading.lines:
-            found.append(("", line))
+            found += [("", line)] if n in prose else []
             found += _side_by_side(rows[n], decimal)
             found += _unit_settings(line)
     for row in beside:
         found += _side_by_side(row, decimal)
     for pattern in (_SPACED_SETTING, _DATE_SETTING):
-        found += [(match[1], match[2]) for line in above.values() if (match := pattern.fullmatch(line[:_LONGEST]))]
+        found += [(match[1], match[2]) for line in above.values() if (match := pattern.fullmatch(line))]
     for upper, lower in pairwise([*rows.values(), beside[0]]):
         found += [(key, value) for key, value in zip(upper, lower, strict=False) if _is_number(value, decimal)]
-    return found
+    return list(dict.fromkeys(found))
 
 
 def _is_number(cell: str, decimal: str) -> bool:

@@ -93,6 +93,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     layout.heading = find_heading(above, comments, layout.delimiter, core, contents)
     layout.width = max(len(layout.heading.names), *map(len, data))
     _sort_cells(layout, data, set(core))
+    limit_columns(len(layout.columns))
     _find_stamps(layout, data, core)
 
     used = set(layout.columns)
@@ -134,7 +135,11 @@ def _settle_commas(best: Layout, body: list[str], delimiter_is_given: bool) -> L
         with_commas = Layout(best.delimiter, ",")
         best = Layout(best.delimiter, ".")
     lead = _digits_read(best, rows) - _digits_read(with_commas, rows)
-    if lead or not any("," in cell for line in rows for cell in split(line, with_commas.delimiter)):
+    if (
+        lead
+        or not _digits_read(best, rows)
+        or not any("," in cell for line in rows for cell in split(line, with_commas.delimiter))
+    ):
         return with_commas if lead < 0 else best
     # Both readings fit every digit: "1,5" is one number or two, and "1,234" a fraction or thousands.
     if with_commas.delimiter != best.delimiter:
@@ -157,7 +162,8 @@ def _core_cells(layout: Layout, tail: Rows) -> list[int]:
     limit_columns(max((len(row) - (row[-1] == "") for row in tail), default=0))
     shapes = [tuple(k for k, cell in enumerate(row) if layout.kind(cell) == "value") for row in reversed(tail)]
     if not any(shapes):
-        raise NoTableError("no rows of numbers found")
+        example = f" (a line such as {layout.delimiter.join(tail[-1])[:40]!r} holds text)" if tail else ""
+        raise NoTableError(f"no rows of numbers found{example}")
     usual = Counter(filter(None, shapes)).most_common(1)[0][0]
 
     def holds_settings(k: int) -> bool:

@@ -29,14 +29,14 @@ _SPELT_PREFIX = "(?:atto|femto|pico|nano|micro|milli|kilo|mega|giga)"
 _AMPLITUDE = "(?:rms|pp|pk|peak)"
 #: A pattern for the units that can be nothing else, even as the last word of a name. A lone ``A`` or ``m`` can.
 UNMISTAKABLE = (
-    rf"(?:{_PREFIX}?(?:V|Pa|Ω)|{_PREFIX}[AFNSTWK]|[fpnuµμm][mv]|[NUM]V|(?i:[uµμmkg]?(?:hz|ohms?)|mrad|urad)"
+    rf"(?:{_PREFIX}?(?:V|Pa|Ω|Oe|eV)|{_PREFIX}[AFNSTWK]|[fpnuµμm][mv]|[NU]V|(?i:[uµμmkg]?(?:hz|ohms?)|mrad|urad)"
     rf"|(?i:{_SPELT_PREFIX}?(?:volts?|amperes?|hertz|newtons?|farads?|watts?|teslas?|siemens)"
     rf"|{_SPELT_PREFIX}[ _]?(?:volts?|amps?|met(?:er|re)s?)))(?:[ _]?(?i:{_AMPLITUDE}))?"
 )
 #: What is also a unit where one is expected: in brackets, or in a row of units.
 _EXPECTED = re.compile(
     rf"{UNMISTAKABLE}(/.+)?|(?i:[fpnuµμmkg]?(v|a|hz|m|n|w|k|t|g|rad|db|dbm|ω)[ _]?{_AMPLITUDE}?(/.+)?|an|"
-    r"amps?|met(er|re)s?|radians?|deg(rees?)?|°c?|a\.?u\.?|arb\.?( units?)?|counts?|units?|sequence|-+|%|)"
+    r"amps?|å|m?bar|torr|met(er|re)s?|radians?|deg(rees?)?|°c?|a\.?u\.?|arb\.?( units?)?|counts?|units?|sequence|-+|%|)"
 )
 _NO_UNIT = re.compile(r"-*|1|none|n/a|a\.?u\.?|arb\.?( units?)?|units?|unknown", re.IGNORECASE)
 _BRACKETED = re.compile(r"[\[(].*[\])]")
