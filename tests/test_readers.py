@@ -198,7 +198,7 @@ BINARIES = {
 
 @pytest.mark.parametrize("name", BINARIES)
 def test_binary_formats_whole_and_truncated(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("oscar_tool.readers.binary.arrays._BLOCK_VALUES", 100)
+    monkeypatch.setattr("oscar_tool.readers.binary.arrays.BLOCK_VALUES", 100)
     path = tmp_path / name
     BINARIES[name][0](path)
     values, rate = read(path)
