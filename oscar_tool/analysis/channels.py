@@ -11,6 +11,7 @@ from oscar_lib._display import progress_bar
 from ..readers import units
 from ..readers.choice import Choice, Wish, choose
 from ..readers.recording import Recording
+from ..readers.table import Stake
 from ..readers.time_spans import Span
 from .checkpoint import Signal
 from .continuation import continued, misreading
@@ -120,10 +121,14 @@ class Source:
         column = table.columns[k]
         if not column.unit or not unit:
             if (column.unit or unit) and k in self._required:
-                table.note(
+                text = (
                     f"{column.name!r} is in {column.unit or 'no named unit'} and the rest of the run in "
-                    f"{unit or 'no named unit'}; they are taken to be the same: if they are not, name both units"
+                    f"{unit or 'no named unit'}"
                 )
+                if k == self._required[0]:
+                    table.note(f"{text}; they are taken to be the same")
+                else:
+                    table.pass_over(text, Stake.UNITS, about=column.name)
             return 1.0
         if factor := units.factor(column.unit, unit):
             return factor

@@ -1,5 +1,13 @@
-"""Instrument files as streams of samples. Nothing here knows about tests.
+"""Instrument files as streams of samples. Nothing here knows about the statistical tests.
 
-A format only describes a file, in the terms of `table`: `text`, `lvm`, and one module each in `binary`.
-`choice` and `timing` then choose channels and rates, and `clock` checks the time, alike for every format.
+A file goes through these steps, of which only the second depends on its format:
+
+1. `containers` finds the format, and unpacks the file if it is compressed.
+2. `text`, `lvm` or a module of `binary` describes it as a `table.ColumnTable`. Whatever the format does not
+   understand, it hands to ``ColumnTable.pass_over``.
+3. `recording` sorts the columns: `column_units` gives them their units, and `axes` tells times from channels.
+4. `choice` chooses the channels to test, and `timing` their time column and sample rate.
+5. `clock` checks the time while the samples are read.
+
+docs/formats.md gives the rules as a user sees them.
 """

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from . import labels, units
-from .table import TAG_ROWS, Column, ColumnTable, Settings, Stake, ancestry, parent
+from .table import TEXT_ROWS, Column, ColumnTable, KeyValues, Stake, ancestry, parent
 
 #: What is left of keys that give the unit of every signal, without the word "unit": of "units", "YUnits" (to an
 #: oscilloscope any signal is y), "Vertical Units", and TDMS's "unit_string" and "NI_UnitDescription".
@@ -75,7 +75,7 @@ def holds_units(cells: list[str]) -> bool:
 def pass_over_changing_unit(table: ColumnTable, name: str, group: str, surely: bool = True) -> None:
     """Record that the unit in the column `name`, of this `group` of `table`, changes `surely` or perhaps."""
     owners = [column.name for column in table.columns if column.group == group and _name(column) == _subject(name)]
-    change = "changes from row to row" if surely else f"is checked only in the first {TAG_ROWS} rows"
+    change = "changes from row to row" if surely else f"is checked only in the first {TEXT_ROWS} rows"
     text = f"the unit in the column {name!r} {change}, but the numbers are taken as they are: save them in one unit"
     table.pass_over(text, Stake.SAMPLES, about=owners[0] if owners else group)
 
@@ -94,11 +94,11 @@ def _subject(key: str) -> str:
     return _plain(_UNIT_WORD.sub("", leaf if about_units(leaf) or about_units(folder) else key))
 
 
-def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, Settings]]:
+def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, KeyValues]]:
     """Each column of text that gives one unit throughout, as a setting of its group."""
-    for name, (group, cells) in table.tags.items():
+    for name, (group, cells) in table.text_columns.items():
         lengths = [column.length for column in table.columns if column.group == group]
-        is_column = any(length is None or len(cells) == min(length, TAG_ROWS) for length in lengths)
+        is_column = any(length is None or len(cells) == min(length, TEXT_ROWS) for length in lengths)
         if not is_column or not (about_units(name) or holds_units(cells)):
             continue
         found = {cell.strip() for cell in cells} - {""}
@@ -110,7 +110,7 @@ def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, Settings]]:
                 pass_over_changing_unit(table, name, group, surely=False)
 
 
-def _statements(settings: Settings) -> Iterator[tuple[str, str]]:
+def _statements(settings: KeyValues) -> Iterator[tuple[str, str]]:
     """Each unit that these settings state, after the plain name of its subject. That is empty for "units: V"."""
     for key, value in settings:
         value = value[:_LONGEST].strip()
@@ -176,7 +176,9 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
     if len(bare) < 2:
         return
     settings = {entry for found in (*table.settings.values(), *(c.settings for c in bare)) for entry in found}
-    texts = {value[:_LONGEST] for _, value in settings} | {cell for _, cells in table.tags.values() for cell in cells}
+    texts = {value[:_LONGEST] for _, value in settings} | {
+        cell for _, cells in table.text_columns.values() for cell in cells
+    }
     mentioned = {unit for text in texts for unit in _MENTION.findall(text)}
     # Pint knows more units than the patterns do. So it is also shown the words that stand where units would.
     places = {word for key, value in settings if "unit" in key.lower() for word in re.findall(r"\w+", value[:200])}

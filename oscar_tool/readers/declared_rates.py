@@ -5,7 +5,7 @@ import re
 
 from . import labels, units
 from .cells import number
-from .table import Settings
+from .table import KeyValues
 
 _RATE_KEY = re.compile(r"(sampl(e|ing) ?(rate|freq(uency)?)|(data )?rate|fs|sr|srate)")
 _INTERVAL_KEY = re.compile(
@@ -17,7 +17,7 @@ _RATE_UNIT = re.compile(r"(?:(?P<prefix>[kmg]?)(?:hz|sa?/s|sps|samples/s))?", re
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}  # in lower case; only "mHz" exactly means millihertz
 
 
-def declared_rates(settings: Settings, decimal: str = ".") -> list[tuple[str, float]]:
+def declared_rates(settings: KeyValues, decimal: str = ".") -> list[tuple[str, float]]:
     """The settings that give a sample rate or a sample interval.
 
     Parameters

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from . import labels, units
 from .cells import STAMP, cell_at, number, split
-from .table import MAX_COLUMNS, Settings
+from .table import MAX_COLUMNS, KeyValues
 
 Rows = list[list[str]]
 _LONGEST = 2000  # characters of a line in which settings are looked for
@@ -237,7 +237,7 @@ def _may_overturn_position(line: str, is_near: bool, is_comment: bool) -> bool:
     return is_near and is_row and all(cell[:1].isalpha() and cell.count(" ") < 3 for cell in cells)
 
 
-def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimiter: str, decimal: str) -> Settings:
+def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimiter: str, decimal: str) -> KeyValues:
     """The keys and values of a text file: within a line, in cells side by side, or one above the other.
 
     Parameters
@@ -257,7 +257,7 @@ def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimit
     above = {n: re.sub("  +", " ", line[:_LONGEST]) for n, line in above.items()}
     rows = {n: split(line, delimiter) for n, line in above.items()}
     prose = {*list(above)[:_PROSE_LINES], *list(above)[-_PROSE_LINES:]}
-    found: Settings = []
+    found: KeyValues = []
     for n, line in above.items():
         if ":" in line or "=" in line:
             found += [(key, f"{value} {unit}") for key, value, unit in _NUMERIC_SETTING.findall(line)]
@@ -288,13 +288,13 @@ def _side_by_side(row: list[str], decimal: str) -> Iterator[tuple[str, str]]:
             yield key, f"{value} {after if units.is_unit(after) or after.lower().endswith('/s') else ''}"
 
 
-def _unit_settings(line: str) -> Settings:
+def _unit_settings(line: str) -> KeyValues:
     """Such as ``x_unit: mV``. The value of a bare "unit" must be a known one, for the word has other meanings."""
     found = _UNIT_SETTING.findall(line) if "unit" in line.lower() else []
     return [(key, unit) for key, unit in found if units.is_unit(unit) or re.search(r"\w_|[a-z]U|^\w ", key)]
 
 
-def settings_by_column(above: list[str], delimiter: str, count: int, has_axis: bool) -> list[Settings]:
+def settings_by_column(above: list[str], delimiter: str, count: int, has_axis: bool) -> list[KeyValues]:
     """The settings of each column, from lines with a value for each, such as ``Vertical Units,mV,V``.
 
     Parameters
@@ -313,7 +313,7 @@ def settings_by_column(above: list[str], delimiter: str, count: int, has_axis: b
     list
         The keys and values of each column.
     """
-    found: list[Settings] = [[] for _ in range(count)]
+    found: list[KeyValues] = [[] for _ in range(count)]
     for line in above:
         if listed := _UNIT_LIST.fullmatch(line):
             cells = [listed[1], *re.split(r"[,;\s'\"\[\]]+", listed[2])]

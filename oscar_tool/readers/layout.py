@@ -8,7 +8,7 @@ from itertools import pairwise
 from .cells import COMMENT, DATE, STAMP, cell_at, number, split
 from .column_units import about_units, holds_units
 from .header import Heading, Rows, find_heading, find_settings, settings_by_column
-from .table import TAG_ROWS, Settings, limit_columns, zero_of
+from .table import TEXT_ROWS, KeyValues, limit_columns, zero_of
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
@@ -42,10 +42,10 @@ class Layout:
     #: For a column of time stamps, its cells: the date and AM or PM can stand apart from the time.
     stamps: dict[int, slice] = field(default_factory=dict)
     zeros: dict[int, int] = field(default_factory=dict)  #: `Column.zero`, for the cells that have one
-    tags: dict[int, list[str]] = field(default_factory=dict)  #: the first cells of each column of text
+    text_columns: dict[int, list[str]] = field(default_factory=dict)  #: the first cells of each column of text
     heading: Heading = field(default_factory=Heading)
-    settings: Settings = field(default_factory=list)
-    own_settings: list[Settings] = field(default_factory=list)  #: of each of `columns`
+    settings: KeyValues = field(default_factory=list)
+    own_settings: list[KeyValues] = field(default_factory=list)  #: of each of `columns`
 
     def kind(self, cell: str) -> str:
         """What `cell` is: "empty", "text", or a "value", which is a number or a time stamp."""
@@ -162,7 +162,7 @@ def _core_cells(layout: Layout, tail: Rows) -> list[int]:
     limit_columns(max((len(row) - (row[-1] == "") for row in tail), default=0))
     shapes = [tuple(k for k, cell in enumerate(row) if layout.kind(cell) == "value") for row in reversed(tail)]
     if not any(shapes):
-        example = f" (a line such as {layout.delimiter.join(tail[-1])[:40]!r} holds text)" if tail else ""
+        example = f": a line such as {layout.delimiter.join(tail[-1])[:40]!r} holds text" if tail else ""
         raise NoTableError(f"no rows of numbers found{example}")
     usual = Counter(filter(None, shapes)).most_common(1)[0][0]
 
@@ -228,7 +228,7 @@ def _content(layout: Layout, cells: list[str], in_core: bool) -> str:
 
 
 def _sort_cells(layout: Layout, data: Rows, core: set[int]) -> None:
-    """Fill in `columns` and `tags`. Outside the core, a column is a channel with holes, or holds notes or settings."""
+    """Fill in `columns` and `text_columns`. Outside the core there are channels with holes, notes and settings."""
     after_text = False
     for k in range(layout.width):
         if k in core:
@@ -244,7 +244,7 @@ def _sort_cells(layout: Layout, data: Rows, core: set[int]) -> None:
             layout.columns.append(k)
         after_text = kinds["text"] > 0 and not is_patchy
         if after_text and (kinds["empty"] <= kinds["text"] // 10 or about_units(name)):
-            layout.tags[k] = [cell_at(row, k) for row in data[:TAG_ROWS]]
+            layout.text_columns[k] = [cell_at(row, k) for row in data[:TEXT_ROWS]]
 
 
 def _find_stamps(layout: Layout, data: Rows, core: list[int]) -> None:
@@ -255,6 +255,6 @@ def _find_stamps(layout: Layout, data: Rows, core: list[int]) -> None:
             first = k - 1 if k > 0 and DATE.fullmatch(typical[k - 1]) else k
             last = k + 1 if cell_at(typical, k + 1).upper() in ("AM", "PM") else k
             layout.stamps[k] = slice(first, last + 1)
-            layout.tags = {j: cells for j, cells in layout.tags.items() if not first <= j <= last}
+            layout.text_columns = {j: cells for j, cells in layout.text_columns.items() if not first <= j <= last}
         elif typical[k].isdecimal() and len(typical[k]) < 20 and (zero := zero_of(int(typical[k]))):
             layout.zeros[k] = zero

@@ -114,7 +114,7 @@ class Recording:
         table = self.table
         times = (table.columns[k] for k, axis in self._time_columns.items() if axis <= Axis.LIKELY_TIME)
         has_time = not all(map(axes.is_constant, times))
-        for name, (_, cells) in table.tags.items():
+        for name, (_, cells) in table.text_columns.items():
             varies = len(set(cells)) > min(8, len(cells) // 2)
             if labels.role(name) == "time" or (varies and all(re.search(r"\d:\d\d", cell[:60]) for cell in cells)):
                 if not has_time:

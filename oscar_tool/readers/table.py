@@ -9,12 +9,13 @@ from enum import Enum
 from oscar_lib._checks import Array
 
 MAX_COLUMNS = 4096
-HEAD_ROWS = 20_000
-TAG_ROWS = 256
-EXACT = 2**53  # whole numbers beyond this lose digits as floats
+# These two are choices: enough rows to tell a clock from a signal, and labels from notes.
+HEAD_ROWS = 20_000  #: the most values in `Column.head`
+TEXT_ROWS = 256  #: the most cells that are kept of a column of text
+EXACT = 2**53  #: whole numbers beyond this lose digits as floats
 
-#: Keys and values, as the file words them.
-Settings = list[tuple[str, str]]
+#: The settings or attributes of a file, a group or a column, as the file words them.
+KeyValues = list[tuple[str, str]]
 
 
 class Refusal(ValueError):
@@ -27,9 +28,9 @@ class Stake(Enum):
     #: The values or the number of the samples. No option settles this, so it always warns.
     SAMPLES = ""
     #: The size of one channel against the other. It does not matter if only one channel is tested.
-    UNITS = "; they are compared as they are: to test one alone, give --noise-var"
+    UNITS = "; the numbers of the two channels are compared as they are: to test one alone, give --noise-var"
     #: Whether the file has further channels. It does not matter once the user has chosen them.
-    CHANNELS = "; if the right channels are among the rest, name them with --channel and --quadrature"
+    CHANNELS = "; to use the other channels without this warning, name them with --channel and --quadrature"
     #: Which column is which. It matters only if the channels are taken by their position.
     NAMES = "; choose the channels by position with --channel and --quadrature"
 
@@ -62,6 +63,8 @@ class Segment:
 
 @dataclass
 class Column:
+    """One series of numbers in a file: a channel, a time, or an index."""
+
     name: str
     head: Array  #: the first values, by which its kind is recognised
     group: str = ""  #: a path, with slashes; a matrix is the group of its columns
@@ -71,7 +74,7 @@ class Column:
     scale: float = 1.0  #: a value is the stored number times `scale`, plus `offset`
     offset: float = 0.0
     zero: int = 0  #: taken off huge whole numbers, such as nanoseconds since 1970, to keep their digits
-    settings: Settings = field(default_factory=list)  #: its own attributes
+    settings: KeyValues = field(default_factory=list)  #: its own attributes
     segments: list[Segment] = field(default_factory=list)  #: may grow as the file is read
     axis: str | None = None  #: the column that the file ties it to; empty for an axis without values
     stamps: bool = False  #: whether it holds dates or times of day, as seconds from its origin
@@ -93,18 +96,20 @@ class Column:
 
 @dataclass
 class Block:
+    """Consecutive rows of some columns."""
+
     values: list[Array]  #: one array per column asked for; NaN where a cell holds no number
     place: Callable[[int], str]  #: says where in the file a row of this block is
 
 
 class ColumnTable(ABC):
-    """The numeric columns of one file. `blocks` can be called once for text, and freely otherwise."""
+    """The numeric columns of one file, and all else that its format has found in it."""
 
     def __init__(self) -> None:
         self.columns: list[Column] = []
-        self.settings: defaultdict[str, Settings] = defaultdict(list)  #: of each group
+        self.settings: defaultdict[str, KeyValues] = defaultdict(list)  #: of each group
         self.decimal = "."  #: the decimal mark of the settings
-        self.tags: dict[str, tuple[str, list[str]]] = {}  #: the group and first cells of each column of text
+        self.text_columns: dict[str, tuple[str, list[str]]] = {}  #: the group and first cells of each column of text
         self.left_out: dict[str, str] = {}  #: what is in the file but in no column, and why
         self.unread: list[str] = []  #: those of them that may hold samples
         self.notes: list[str] = []  #: warnings for the user
@@ -115,9 +120,11 @@ class ColumnTable(ABC):
         self.fraction = 0.0  #: of the file read so far
 
     @abstractmethod
-    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]: ...
+    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
+        """All rows of the `wanted` columns, given by their places in `columns`. Text can be read only once."""
 
     def note(self, warning: str) -> None:
+        """Record a `warning` that holds whichever channels are tested."""
         if warning not in self.notes:
             self.notes.append(warning)
 
@@ -136,7 +143,7 @@ class ColumnTable(ABC):
         self.omissions[Omission(text, stake, about)] = None
 
     def leave_out(self, name: str, reason: str, *, samples: bool = True) -> None:
-        """Name something that gives no column. If it may hold `samples`, that is a warning."""
+        """Record the `name` of something that gives no column, and the `reason`. If it may hold `samples`, warn."""
         self.left_out[name] = reason
         if samples:
             self.unread.append(name)
@@ -144,11 +151,12 @@ class ColumnTable(ABC):
 
 
 def parent(path: str) -> str:
+    """The group that holds `path`; empty for the root."""
     return path.rpartition("/")[0]
 
 
 def ancestry(group: str) -> list[str]:
-    """A group and those around it, from the nearest to the root."""
+    """This `group` and those around it, from the nearest to the root."""
     groups = [group]
     while groups[-1]:
         groups.append(parent(groups[-1]))
@@ -161,5 +169,6 @@ def zero_of(first: int) -> int:
 
 
 def limit_columns(count: int) -> None:
+    """Refuse a file that has this `count` of columns, if that is too many."""
     if count > MAX_COLUMNS:
         raise Refusal(f"{count:,} columns are past the limit of {MAX_COLUMNS:,}; samples must run down the rows")

@@ -29,7 +29,7 @@ def refuse_long_form(recording: Recording, k: int) -> None:
     axis = recording.timing(k).axis
     stamps = np.empty(0) if axis is None else table.columns[axis].head
     rows_per_stamp = int(np.argmax(stamps != stamps[0])) if stamps.size else 0
-    texts = {name: np.array(cells) for name, (group, cells) in table.tags.items() if group == column.group}
+    texts = {name: np.array(cells) for name, (group, cells) in table.text_columns.items() if group == column.group}
     numbers = {c.name: c.head for c in table.columns[:64] if (c.group, c.length) == (column.group, column.length)}
     for name, cells in (texts | numbers).items():
         kinds = np.unique(cells)

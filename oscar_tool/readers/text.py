@@ -113,7 +113,7 @@ def _seek_layout(view: _View, dialect: Dialect, live: bool) -> Layout:
             if at_limit:
                 limit_preamble(len(view.lines), view.size)
             if view.ended:
-                raise ValueError(f"{error} in the file's {len(view.lines):,} lines") from None
+                raise ValueError(str(error)) from None
         except ValueError:
             if is_last_try or len(lines) >= 8:
                 raise
@@ -178,8 +178,8 @@ class TextTable(ColumnTable):
 
     def _add_text_columns(self) -> None:
         layout = self._layout
-        of_units = [k for k, cells in layout.tags.items() if about_units(self._name(k)) or holds_units(cells)]
-        for k, cells in layout.tags.items():
+        of_units = [k for k, cells in layout.text_columns.items() if about_units(self._name(k)) or holds_units(cells)]
+        for k, cells in layout.text_columns.items():
             name = self._name(k)
             if k in of_units:
                 is_for_all = of_units == [k] and k > layout.columns[-1] and about_units(name)
@@ -187,7 +187,7 @@ class TextTable(ColumnTable):
                 if k - 1 in layout.columns and not is_for_all and not says_whose:
                     name = f"{self._name(k - 1)} unit"
                 self._units_in_cells[k] = name
-            self.tags[name] = "", cells
+            self.text_columns[name] = "", cells
             self.leave_out(name, "holds text", samples=False)
 
     def _doubt_the_heading(self) -> None:

@@ -12,7 +12,7 @@ from .axes import Axis
 from .cells import moment
 from .column_units import mentioned_time_unit
 from .declared_rates import declared_rates, rounding
-from .table import Column, ColumnTable, Segment, Settings, ancestry, parent
+from .table import Column, ColumnTable, KeyValues, Segment, ancestry, parent
 from .time_step import Step, find_step, simplest
 
 _START_KEY = re.compile(r"(wf |acquisition |recording )?start ?(date )?(time|date)?|t0|time coverage start")
@@ -240,7 +240,7 @@ def _by_segment(column: Column) -> _Declared | None:
     return _Declared(float(f"{1 / seconds:.15g}"), column.segments[0].key, repr(column.name))
 
 
-def _declared_start(settings: Settings) -> _Start | None:
+def _declared_start(settings: KeyValues) -> _Start | None:
     for key, value in settings:
         if key and ":" in value and _START_KEY.fullmatch(labels.parse(key).key) and (found := moment(value)):
             origins, seconds = found

@@ -12,7 +12,7 @@ import numpy as np
 from oscar_lib._checks import Array
 
 from ..cells import Stamps, moment
-from ..table import HEAD_ROWS, MAX_COLUMNS, TAG_ROWS, Block, Column, ColumnTable, Stake, limit_columns, parent, zero_of
+from ..table import HEAD_ROWS, MAX_COLUMNS, TEXT_ROWS, Block, Column, ColumnTable, Stake, limit_columns, parent, zero_of
 from .attributes import SHORT, as_text
 from .failures import naming_the_cause
 from .legends import Positions, attach_legends
@@ -152,7 +152,7 @@ class ArrayTable(ColumnTable):
         elif kind in "mM" and len(head) == stored.length and np.isnat(head).all():
             self.leave_out(name, "holds no times", samples=False)
         elif kind in _TEXT and not moment(as_text(head[0])):
-            self.tags[name] = group, [as_text(cell) for cell in head[:TAG_ROWS]]
+            self.text_columns[name] = group, [as_text(cell) for cell in head[:TEXT_ROWS]]
             if stored.length <= MAX_COLUMNS:
                 self._texts[name] = [as_text(cell).strip() for cell in head]
             self.leave_out(name, "holds text", samples=False)

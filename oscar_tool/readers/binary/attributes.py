@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..table import MAX_COLUMNS, Settings
+from ..table import MAX_COLUMNS, KeyValues
 
 SHORT = 64  # an array of at most this length, beside longer ones, is taken to describe the channels. A choice.
 
@@ -34,7 +34,7 @@ def as_text(value: Any) -> str:
     return "\t".join(decoded(cell) if isinstance(cell, bytes | str) else str(cell) for cell in cells)
 
 
-def as_settings(attributes: Mapping[Any, Any]) -> Settings:
+def as_settings(attributes: Mapping[Any, Any]) -> KeyValues:
     """The keys and values of `attributes`, both as text."""
     return [(decoded(key), as_text(value)) for key, value in attributes.items()]
 

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from .. import labels
-from ..table import MAX_COLUMNS, Refusal, Settings, ancestry
+from ..table import MAX_COLUMNS, KeyValues, Refusal, ancestry
 from .arrays import ArrayTable
 from .attributes import SHORT, as_strings, as_text, decoded
 from .frames import describe_frame
@@ -71,7 +71,7 @@ def _declared_end(file: IO[bytes]) -> int:
     return start + end - base
 
 
-def _settings(node: Any) -> Settings:
+def _settings(node: Any) -> KeyValues:
     found = []
     for key in node.attrs:
         with suppress(OSError, TypeError):  # a type that NumPy lacks is no unit, scale or rate
@@ -105,7 +105,7 @@ def _obstacle(dataset: h5py.Dataset) -> str | None:
     return _missing_filter(dataset)
 
 
-def _own_fill(dataset: h5py.Dataset) -> Settings:
+def _own_fill(dataset: h5py.Dataset) -> KeyValues:
     """The value that HDF5 was asked to put where nothing is written, as netCDF's attribute would give it."""
     if dataset.id.get_create_plist().fill_value_defined() != h5py.h5d.FILL_VALUE_USER_DEFINED:
         return []
@@ -230,7 +230,7 @@ class _Walk:
         path += b"/" + key.encode()
         return self._stored(f"{name}/{key}", path, _settings(self._file[path]), along=0)
 
-    def _stored(self, name: str, path: bytes, settings: Settings, along: int | None = None) -> Stored | None:
+    def _stored(self, name: str, path: bytes, settings: KeyValues, along: int | None = None) -> Stored | None:
         """The dataset at `path`; None if it cannot be read."""
         dataset = self._file[path]
         if obstacle := _obstacle(dataset):

@@ -80,7 +80,9 @@ def attach_legends(table: ColumnTable, ordered: Mapping[str, Positions], texts: 
         if any(legend.cells):
             at_home[home(legend.path)].append(legend)
     for name in table.left_out:
-        if name not in texts and name not in table.tags and table.left_out[name] != "is empty":  # such as a pickle
+        if (
+            name not in texts and name not in table.text_columns and table.left_out[name] != "is empty"
+        ):  # such as a pickle
             at_home[home(name)].append(_Legend(name, []))
             if about_units(name):
                 table.pass_over(f"the units in {name!r} cannot be read", Stake.UNITS, home(name))
@@ -219,7 +221,7 @@ def _attach_labels(table: ColumnTable, matrix: str, positions: Positions, near: 
         table.pass_over(text, Stake.NAMES, matrix)
     if legend is None or _reorders(legend, _leaves(positions)):
         return
-    table.tags.pop(legend.path, None)
+    table.text_columns.pop(legend.path, None)
     for columns, label in zip(positions, legend.cells, strict=True):
         if len(columns) == 1 and label and label != columns[0].leaf:
             columns[0].label = label
@@ -234,7 +236,7 @@ def _attach_units(table: ColumnTable, matrix: str, positions: Positions, near: _
     beside = [other for _, legends in near for other in legends if other.place == legend.place]
     if any(_reorders(other, _leaves(positions)) for other in beside if other is not legend):
         return  # the units follow that list's order, and `_units_by_name` pairs them with it
-    table.tags.pop(legend.path, None)
+    table.text_columns.pop(legend.path, None)
     for columns, unit in zip(positions, legend.cells, strict=True):
         if len({column.name.removesuffix(".real").removesuffix(".imag") for column in columns}) == 1:
             for column in columns:

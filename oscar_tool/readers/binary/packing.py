@@ -17,7 +17,7 @@ import numpy as np
 from oscar_lib._checks import Array
 
 from .. import labels
-from ..table import Column, ColumnTable, Settings, Stake, ancestry, parent
+from ..table import Column, ColumnTable, KeyValues, Stake, ancestry, parent
 from .attributes import SHORT, as_text
 
 
@@ -78,7 +78,7 @@ class Packing:
         return values
 
 
-def netcdf_fill(dtype: np.dtype, settings: Settings) -> Settings:
+def netcdf_fill(dtype: np.dtype, settings: KeyValues) -> KeyValues:
     """The ``_FillValue`` that a netCDF variable of this `dtype` has by default; none if its `settings` give one.
 
     A variable marked ``_Unsigned`` gets none either, since the default would lie in the middle of its range.
@@ -90,7 +90,7 @@ def netcdf_fill(dtype: np.dtype, settings: Settings) -> Settings:
     return [("_FillValue", repr(fill))]
 
 
-def settings_by_column(settings: Settings, width: int) -> list[Settings]:
+def settings_by_column(settings: KeyValues, width: int) -> list[KeyValues]:
     """The `settings` of each column of a matrix: of a vector with `width` entries, each column has its own entry."""
     vectors = {}
     for key, value in settings:
@@ -142,7 +142,7 @@ def _plain(key: str) -> str:
     return re.sub(r"[\W_]", "", key.casefold())
 
 
-def _by_key(settings: Settings) -> dict[str, str]:
+def _by_key(settings: KeyValues) -> dict[str, str]:
     return {_plain(key): value for key, value in settings}
 
 
@@ -177,7 +177,7 @@ def _apply_scale(column: Column, scopes: list[dict[str, str]], conventions: Sequ
     return False
 
 
-def _possible_scales(settings: Settings) -> _Scales:
+def _possible_scales(settings: KeyValues) -> _Scales:
     """The settings whose keys sound like a scale, unless their values say that it changes nothing."""
     found: _Scales = {}
     for key, value in settings:

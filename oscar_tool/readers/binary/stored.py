@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..table import Segment, Settings
+from ..table import KeyValues, Segment
 
 BLOCK_VALUES = 1 << 19  # values read at once: 4 MB as floats. A choice, on which no result depends.
 
@@ -23,7 +23,7 @@ class Stored:
     name: str  #: its path in the file, with slashes; empty if the file is one bare array
     shape: tuple[int, ...]
     pieces: Pieces
-    settings: Settings = field(default_factory=list)  #: its attributes
+    settings: KeyValues = field(default_factory=list)  #: its attributes
     group: str | None = None  #: by default, what its name has before the last slash
     along: int | None = None  #: the dimension along which the samples lie; by default the longest
     axis: str | None = None  #: as `Column.axis`

@@ -17,7 +17,7 @@ from nptdms.scaling import get_scaling
 from nptdms.timestamp import TdmsTimestamp
 
 from .. import units
-from ..table import Segment, Settings, Stake
+from ..table import KeyValues, Segment, Stake
 from .arrays import ArrayTable
 from .attributes import as_settings
 from .stored import Stored
@@ -98,7 +98,7 @@ def _ends_with_a_segment(path: Path) -> bool:
     return not lead_in
 
 
-def _settings(properties: Properties) -> Settings:
+def _settings(properties: Properties) -> KeyValues:
     """Without NI's scales, which npTDMS applies."""
     return as_settings({key: value for key, value in properties.items() if not key.startswith(_SCALE_KEYS)})
 
