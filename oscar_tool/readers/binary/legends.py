@@ -80,9 +80,8 @@ def attach_legends(table: ColumnTable, ordered: Mapping[str, Positions], texts: 
         if any(legend.cells):
             at_home[home(legend.path)].append(legend)
     for name in table.left_out:
-        if (
-            name not in texts and name not in table.text_columns and table.left_out[name] != "is empty"
-        ):  # such as a pickle
+        # Something unreadable, such as a pickle, may have held labels.
+        if name not in texts and name not in table.text_columns and table.left_out[name] != "is empty":
             at_home[home(name)].append(_Legend(name, []))
             if about_units(name):
                 table.pass_over(f"the units in {name!r} cannot be read", Stake.UNITS, home(name))
