@@ -25,7 +25,6 @@ LIMIT = 2.5
 #: `BalancedSignal` trusts a mode less if a filter has cut its noise below this share of the white noise. Tuned.
 LEAKAGE = 0.01
 _GLITCH = 3  # a block with over this many times the usual power counts less in what is estimated; tuned
-_QUIETEST = 1.1  # the most by which a quiet block raises the SNR that `BalancedSignal` bets on; tuned
 _SMALLEST = 1e-140  # variances between this and its inverse can be squared and summed without leaving the floats
 _VECTORISED = {"reassoc", "contract"}  # only in loops over a whole block, whose order is then still fixed
 
@@ -501,7 +500,7 @@ def _close_block(design: Design, state: Array, gains: Array, fit: Array, rows: A
         # The spin does not grow with the noise, so the bet shrinks in a block that is louder than usual.
         if fit.size:
             counted = length * min(_GLITCH * usual_level / level, 1.0) ** 2
-            _weigh_by_fit(design, state, fit, usual_level, min(usual_level / level, _QUIETEST), work)
+            _weigh_by_fit(design, state, fit, usual_level, min(usual_level / level, 1.0), work)
         else:
             counted = length * min(_GLITCH * min(usual_variance, level) / variance, 1.0) ** 2
             steady = max(usual_level / level, usual_variance / variance)  # both must rise, as spikes lift only one

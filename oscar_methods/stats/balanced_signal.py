@@ -29,10 +29,15 @@ from .balanced_kernels import Design
 from .balanced_noise import NoiseFit, fit_noise, mode_frequencies
 from .bank import Bank, members_of
 
-# Half periods of the filter's cut-off frequency in a block. Both are tuned, on four poles.
-_RESOLVED = 3.5  # with fewer, the fit has not seen the filter's flat part, and no bet is placed
-_WANTED = 7.0  # with fewer, too much of what the filter passes is lost with the block's mean and slope
-_STEADY = 2.0  # the length of the blocks stays until it is wrong by this many rungs, which is a factor of 2; tuned
+# All three are tuned, on white noise behind four poles with time constants from a sixth to three times the spin's.
+#: A block should hold this many half periods of the filter's cut-off frequency. With fewer, the noise outlasts it,
+#: and much of what the filter passes is lost with the mean and the slope.
+_HALF_PERIODS = 7.0
+#: A fit is believed once it rests on this many squared amplitudes of modes that the filter passes. With fewer, the
+#: noise too often seems far lower than it is, and bold first bets then miss the spin.
+_FEWEST_SQUARES = 8.0
+#: Once bets are placed, the length of the blocks stays until it is wrong by this many rungs, a factor of 2.
+_STEADY = 2.0
 
 
 class Outlook(NamedTuple):
@@ -45,16 +50,32 @@ class Outlook(NamedTuple):
     gain: Callable[[Array], Array]  #: the share of the power that the fitted filter passes, at radians per sample
 
 
-class _Choice(NamedTuple):
-    """What follows from a fit of the noise."""
-
-    rung: int
-    betting: bool
-    white_var: float  # of the white noise that would hide the spin equally well
-
-
 def _within_range(snr: float) -> float:
     return min(max(snr, 1e-30), 1e30)
+
+
+def _frequencies(design: Design) -> Array:
+    return mode_frequencies(design.spin.size, design.length)
+
+
+def _outlasting(noise: NoiseFit) -> float:
+    """The length of a block that outlasts the memory of the fitted filter, in samples."""
+    return _HALF_PERIODS * math.pi / noise.cutoff
+
+
+def _white_var(noise: NoiseFit, design: Design) -> float:
+    """The variance of the white noise that hides the spin equally well: it gives the same sum of squared mode SNRs."""
+    omega = _frequencies(design)
+    shown = design.spin**2 * noise.passed(omega)
+    return noise.white * math.sqrt(shown.sum() / (shown @ (noise.white / noise.before_filter(omega)) ** 2))
+
+
+def _change_rung(rung: int, fit: Array, main: Array) -> None:
+    """Other blocks have other modes, so what was summed over the old ones is dropped."""
+    main[kernels.RUNG] = rung
+    main[kernels.BLOCKS : kernels.ROWS] = 0.0
+    fit[kernels.FITTED] = 0.0
+    fit[kernels.SEEN :] = 0.0
 
 
 def _quiet_powers(seen: Array, spin: Array, any_phase: bool) -> Array:
@@ -157,43 +178,41 @@ class BalancedSignal(BlockBets):
     def _refit(self, fit: Array, main: Array) -> None:
         """Fit the noise to this rung's blocks, move to another rung if need be, and store what the kernels need."""
         rung = int(main[kernels.RUNG])
-        blocks = main[kernels.BLOCKS]
         design = self._on_rung(rung)
+        blocks = fit[kernels.FITTED] = main[kernels.BLOCKS]
         seen = fit[kernels.SEEN :].reshape(3, -1)[:, : design.spin.size] / blocks
         noise = fit_noise(_quiet_powers(seen, design.spin, self.any_phase), blocks, design.length)
-        # The smaller of two means of n squares falls short by 0.8 / √n, which would make the first bets too bold.
-        squares = blocks * noise.passed(mode_frequencies(design.spin.size, design.length)).sum()
-        noise = noise._replace(white=noise.white * (1 + 0.8 / math.sqrt(max(squares, 1))))
-        choice = self._choose(noise, rung, bool(fit[kernels.BETTING]))
-        fit[kernels.FITTED] = blocks
-        if choice.rung != rung:
-            main[kernels.RUNG] = choice.rung
-            main[kernels.BLOCKS : kernels.ROWS] = 0.0
-            fit[kernels.FITTED] = 0.0
-            fit[kernels.SEEN :] = 0.0
-        fit[kernels.BETTING] = choice.betting
-        if choice.betting:
-            design = self._on_rung(choice.rung)
-            omega = mode_frequencies(design.spin.size, design.length)
-            passed = noise.passed(omega)
-            fit[kernels.WHITE_VAR] = choice.white_var
-            fit[kernels.NOISE :][: omega.size] = noise.before_filter(omega) * passed
-            fit[kernels.SPIN :][: omega.size] = design.spin * passed
+        squares = blocks * noise.passed(_frequencies(design)).sum()
+        if squares < _FEWEST_SQUARES:
+            needed = self._rung_for(_outlasting(noise))
+            if needed > rung + 1:
+                _change_rung(round(needed), fit, main)
+                fit[kernels.BETTING] = False
+            return
 
-    def _choose(self, noise: NoiseFit, rung: int, settled: bool) -> _Choice:
-        """The rung for this noise, which was fitted on `rung`. Once `settled`, a small change is not worth making."""
-        design = self._on_rung(rung)
-        # White noise hides the spin equally well if it gives the same sum of the modes' squared SNRs.
-        omega = mode_frequencies(design.spin.size, design.length)
-        shown = design.spin**2 * noise.passed(omega)
-        white_var = noise.white * math.sqrt(shown.sum() / (shown @ (noise.white / noise.before_filter(omega)) ** 2))
-        half_period = math.pi / noise.cutoff
-        length = max(best_length(_within_range(self.snr / white_var), self.flip_prob), _WANTED * half_period)
-        best = 2 * math.log2(length / rung_length(self.flip_prob, 0))
-        betting = design.length >= _RESOLVED * half_period
-        if settled and betting and abs(best - rung) < _STEADY:
-            return _Choice(rung, betting, white_var)
-        return _Choice(round(best), betting, white_var)
+        # The smaller of two means of n squares falls short by 0.8 / √n.
+        noise = noise._replace(white=noise.white * (1 + 0.8 / math.sqrt(squares)))
+        white_var = _white_var(noise, design)
+        best = self._best_rung(noise, white_var)
+        if round(best) != rung and (not fit[kernels.BETTING] or abs(best - rung) >= _STEADY):
+            _change_rung(round(best), fit, main)
+            design = self._on_rung(round(best))
+        omega = _frequencies(design)
+        passed = noise.passed(omega)
+        fit[kernels.BETTING] = True
+        fit[kernels.WHITE_VAR] = white_var
+        # A bet that is too bold loses more than one that is too timid. For a noise level from n squares the two
+        # balance at a level that is higher by 4 / n, from the mean of 1 / level² over that of 1 / level.
+        fit[kernels.NOISE :][: omega.size] = (1 + 4 / squares) * noise.before_filter(omega) * passed
+        fit[kernels.SPIN :][: omega.size] = design.spin * passed
+
+    def _rung_for(self, length: float) -> float:
+        """Where blocks of that many samples would stand on the ladder, which need not be on a rung."""
+        return 2 * math.log2(max(length / rung_length(self.flip_prob, 0), 1))
+
+    def _best_rung(self, noise: NoiseFit, white_var: float) -> float:
+        quickest = best_length(_within_range(self.snr / white_var), self.flip_prob)
+        return self._rung_for(max(quickest, _outlasting(noise)))
 
     def _noise_energy(self, main: Array) -> float:
         return main[kernels.LENGTH]
@@ -218,27 +237,31 @@ class BalancedSignal(BlockBets):
         >>> round(outlook.snr, 3), outlook.head
         (0.01, 61)
         """
-        choice = _Choice(0, False, math.nan)
-        head = 0
+        rung = head = 0
         tried = set()
-        while choice.rung not in tried:
-            tried.add(choice.rung)
-            design = self._on_rung(choice.rung)
-            omega = mode_frequencies(design.spin.size, design.length)
+        measured = False
+        while rung not in tried:
+            tried.add(rung)
+            design = self._on_rung(rung)
+            omega = _frequencies(design)
             powers = check.vector("density", density(omega))
             if powers.size != omega.size or not np.all((powers > 0) & np.isfinite(powers)) or design.length > 1e15:
                 raise ValueError("density must be positive and finite, and must not rise without limit towards 0 Hz")
-            if not choice.betting:
-                head += design.length
             noise = fit_noise(powers, 1000, design.length)
-            choice = self._choose(noise, choice.rung, choice.betting)
-        white = self.in_white_noise(choice.white_var)
+            white_var = _white_var(noise, design)
+            rung = round(self._best_rung(noise, white_var))
+            if not measured:
+                squares = noise.passed(omega).sum()
+                measured = squares >= _FEWEST_SQUARES or rung in tried
+                blocks = 2 ** math.ceil(math.log2(max(_FEWEST_SQUARES / squares, 1))) if measured else 1
+                head += blocks * design.length
+        white = self.in_white_noise(white_var)
         # As the kernels do, raise the fit in each band that holds more than it.
         fitted = noise.before_filter(omega) * noise.passed(omega)
         starts = design.bands[:-1]
         excess = np.maximum(np.add.reduceat(powers, starts) / np.add.reduceat(fitted, starts), 1)
-        hiding = np.maximum(fitted * np.repeat(excess, np.diff(design.bands)), kernels.LEAKAGE * choice.white_var)
-        mode_snrs = white.snr * choice.white_var * design.spin * noise.passed(omega) / hiding
+        hiding = np.maximum(fitted * np.repeat(excess, np.diff(design.bands)), kernels.LEAKAGE * white_var)
+        mode_snrs = white.snr * white_var * design.spin * noise.passed(omega) / hiding
         pace = block_gains(mode_snrs, design.stake)[0] / design.length
         white_pace = block_gains(white.snr * white.design.spin, white.design.stake)[0] / white.block
         return Outlook(white.snr, white_pace / pace, design.length, head, noise.passed)
