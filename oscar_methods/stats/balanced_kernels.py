@@ -82,7 +82,8 @@ _Q = 1  # the same in the quadrature channel
 _POOLED = 2  # its expected power, as the mean of both channels
 _WEIGHT = 3  # its weight in the score
 _SNR = 4  # the designed spin's power in it, over the noise's
-_SCRATCH_ROWS = 5
+_PASSED = 5  # the share of the design's spin that a filter has left in it
+_SCRATCH_ROWS = 6
 
 
 class Design(NamedTuple):
@@ -300,7 +301,8 @@ def _weigh(design: Design, state: Array, steady: float, work: Array) -> None:
         mode_snr = steady * power / max(pooled[m] - power / 2, in_band, variance)
         # A deep dip holds only leakage from other modes. The floor of a quarter is tuned.
         work[_WEIGHT, m] = mode_snr * (1 + mode_snr / 2) / ((1 + mode_snr) * max(pooled[m], in_band / 4, 1e-9))
-        work[_SNR, m] = mode_snr
+        work[_SNR, m] = steady * power / max(in_band, variance)  # as it is if a filter gave the noise its shape
+        work[_PASSED, m] = min(pooled[m] / max(in_band, variance), 1.0)
 
 
 @kernel(inner=True)
@@ -331,6 +333,7 @@ def _weigh_by_fit(design: Design, state: Array, fit: Array, usual_level: float, 
             work[_POOLED, m] = pooled
             work[_WEIGHT, m] = mode_snr * (1 + mode_snr / 2) / ((1 + mode_snr) * max(pooled, leakage))
             work[_SNR, m] = mode_snr
+            work[_PASSED, m] = 1.0
 
 
 @kernel(inner=True)
@@ -371,17 +374,19 @@ def _allow_for_matching(
     rest_freedom = rest**2 * freedom
     mean = (total + rest_freedom * rest_snr) / (trusted + rest_freedom)
 
-    response = taken = squares = summed = shared = 0.0
+    response = surviving = gross = squares = summed = shared = 0.0
     for m in range(count):
         weight = work[_WEIGHT, m] * (1 - mean / wanted[m]) + (mean - rest_snr) * rest * freedom * to_steps[m]
         work[_WEIGHT, m] = weight
         response += weight * design.spin[m]
-        taken += weight * design.spin[m] * in_steps / work[_SNR, m]
+        surviving += weight * design.spin[m] * work[_PASSED, m] * (1 - in_steps / work[_SNR, m])
+        gross += abs(weight) * design.spin[m] * work[_PASSED, m]
         scaled = weight * work[_POOLED, m]
         squares += scaled**2
         summed += scaled
         shared += scaled * to_steps[m] * work[_POOLED, m]
-    return max(1 - taken / response, 0.1), max(1 + (summed**2 / freedom - 2 * summed * shared) / squares, 0.1)
+    widened = 1 + (summed**2 / freedom - 2 * summed * shared) / squares
+    return max(surviving, gross / 10) / response, max(widened, 0.1)  # the floors only guard against a wild block
 
 
 @kernel(inner=True, fastmath=_VECTORISED)

@@ -38,6 +38,9 @@ _HALF_PERIODS = 7.0
 _FEWEST_SQUARES = 8.0
 #: Once bets are placed, the length of the blocks stays until it is wrong by this many rungs, a factor of 2.
 _STEADY = 2.0
+#: The estimate of signal² can run as low as this share of the truth. The spin is clipped along with the spikes, and a
+#: filter that is fitted to a few blocks seems to pass too much. Tuned, on the same noises.
+_SHORTFALL = 0.75
 
 
 class Outlook(NamedTuple):
@@ -216,6 +219,10 @@ class BalancedSignal(BlockBets):
 
     def _noise_energy(self, main: Array) -> float:
         return main[kernels.LENGTH]
+
+    def ratios(self, state: Array, n: int, snrs: Array) -> Array:
+        """For values of signal². Each phase has a second row, for an estimate that has run low."""
+        return np.vstack([super().ratios(state, n, snrs), super().ratios(state, n, _SHORTFALL * snrs)])
 
     def outlook(self, density: Callable[[Array], Array]) -> Outlook:
         """What the test would make of noise with a known spectrum, once it had measured that spectrum well.
