@@ -26,17 +26,18 @@ def block_ends(statistic, *data):
             yield n + 1, stream.memory.copy()
 
 
-@pytest.mark.parametrize("kind", [Balanced, BalancedSignal])
+# Red noise makes a Balanced lengthen its blocks, and a strong spin makes a BalancedSignal shorten them.
+@pytest.mark.parametrize(("kind", "strength", "pole"), [(Balanced, 1.0, 0.8), (BalancedSignal, 20.0, 0.1)])
 @pytest.mark.parametrize("match_gains", [False, True])
 @pytest.mark.parametrize("any_phase", [False, True])
-def test_every_bet_is_exactly_fair_on_any_data(kind, match_gains, any_phase, rng):
+def test_every_bet_is_exactly_fair_on_any_data(kind, strength, pole, match_gains, any_phase, rng):
     """The whole argument: over a block and its mirror image, the evidence is multiplied by 1 on average."""
-    statistic = kind(1.0 if kind is Balanced else 20.0, 0.1, any_phase=any_phase, match_gains=match_gains)
+    statistic = kind(strength, 0.1, any_phase=any_phase, match_gains=match_gains)
     gain = 7.0 if match_gains else 1.0  # the mirror image of a block depends on it, and the statistic is not told it
-    k = np.arange(1200 if kind is Balanced else 3000)
+    k = np.arange(1200)
     noise = rng.standard_t(2, (2, k.size))
-    i, q = np.where(k < 60, noise, lfilter([1], [1, -1.6, 0.64], noise)) * [[2], [1]] + k * [[0.1], [0]]
-    i += 300 * Spin(0.1, rng=rng).draw(k.size) * (k > 0.6 * k.size)
+    i, q = np.where(k < 60, noise, lfilter([1], np.poly([pole, pole]), noise)) * [[2], [1]] + k * [[0.1], [0]]
+    i += 300 * Spin(0.1, rng=rng).draw(k.size) * (k > 700)
     start, before, rungs = 0, statistic.initial_state(), set()
     for end, after in block_ends(statistic, i, q):
         mirror, block = before.copy(), (q[start:end] * (-gain if any_phase else gain), i[start:end] / gain)

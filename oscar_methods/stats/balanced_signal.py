@@ -3,10 +3,11 @@
 The score and the bet are those of `balanced.py`. Only the variances of the modes come from elsewhere::
 
     S[m] = signal**2 * spin[m] * passed[m]
-    N[m] = before_filter[m] * passed[m]
+    N[m] = spectrum[m]
 
-`passed` and `before_filter` are fitted (`balanced_noise.py`) after 1, 2, 4, ... blocks, and the length of the blocks
-is chosen from the same fit. It uses only blocks that have ended, so the next bet stays fair whatever it finds.
+The noise's `spectrum`, and the share of the power that a filter has `passed`, are fitted (`balanced_noise.py`) after
+1, 2, 4, ... blocks. The length of the blocks is chosen from the same fit. It uses only blocks that have ended, so the
+next bet stays fair whatever it finds.
 """
 
 import math
@@ -29,13 +30,20 @@ from .balanced_kernels import Design
 from .balanced_noise import NoiseFit, fit_noise, mode_frequencies
 from .bank import Bank, members_of
 
-# All three are tuned, on white noise behind four poles with time constants from a sixth to three times the spin's.
+# All of these are tuned, on white noise behind four poles with time constants from a sixth to three times the spin's.
+#: The rung on which the noise is first measured, with blocks of 20 correlation times. Shorter ones do not reach the
+#: flat part of a slow filter, whose slope is then taken for drift.
+_FIRST_RUNG = 4
+#: Slow noise is believed only from this rung on, with blocks of 57 correlation times, or from this many blocks. On
+#: less, it may still be a slow filter with noise added after it.
+_SLOW_NOISE_RUNG = 7
+_SLOW_NOISE_BLOCKS = 8
 #: A block should hold this many half periods of the filter's cut-off frequency. With fewer, the noise outlasts it,
 #: and much of what the filter passes is lost with the mean and the slope.
 _HALF_PERIODS = 7.0
 #: A fit is believed once it rests on this many squared amplitudes of modes that the filter passes. With fewer, the
 #: noise too often seems far lower than it is, and bold first bets then miss the spin.
-_FEWEST_SQUARES = 8.0
+_FEWEST_SQUARES = 10.0
 #: Once bets are placed, the length of the blocks stays until it is wrong by this many rungs, a factor of 2.
 _STEADY = 2.0
 #: The estimate of signal² can run as low as this share of the truth. The spin is clipped along with the spikes, and a
@@ -61,6 +69,11 @@ def _frequencies(design: Design) -> Array:
     return mode_frequencies(design.spin.size, design.length)
 
 
+def _passed_modes(noise: NoiseFit, design: Design) -> float:
+    """How many modes of a block lie in the filter's flat part, and so measure the noise before it."""
+    return float(np.sum(noise.passed(_frequencies(design)) ** 2))
+
+
 def _outlasting(noise: NoiseFit) -> float:
     """The length of a block that outlasts the memory of the fitted filter, in samples."""
     return _HALF_PERIODS * math.pi / noise.cutoff
@@ -69,8 +82,9 @@ def _outlasting(noise: NoiseFit) -> float:
 def _white_var(noise: NoiseFit, design: Design) -> float:
     """The variance of the white noise that hides the spin equally well: it gives the same sum of squared mode SNRs."""
     omega = _frequencies(design)
-    shown = design.spin**2 * noise.passed(omega)
-    return noise.white * math.sqrt(shown.sum() / (shown @ (noise.white / noise.before_filter(omega)) ** 2))
+    passed = noise.passed(omega)
+    shown = design.spin**2 * passed
+    return noise.white * math.sqrt(shown.sum() / (shown @ (noise.white * passed / noise.spectrum(omega)) ** 2))
 
 
 def _change_rung(rung: int, fit: Array, main: Array) -> None:
@@ -161,8 +175,13 @@ class BalancedSignal(BlockBets):
 
     @cached_property
     def design(self) -> Design:
-        """The shortest blocks, on which the noise is first measured."""
-        return self._on_rung(0)
+        """The blocks on which the noise is first measured."""
+        return self._on_rung(_FIRST_RUNG)
+
+    def initial_state(self) -> Array:
+        state = super().initial_state()
+        self._split(state).main[kernels.RUNG] = _FIRST_RUNG
+        return state
 
     def _on_rung(self, rung: int) -> Design:
         return design_for_signal(self.flip_prob, self.any_phase, rung)
@@ -185,37 +204,50 @@ class BalancedSignal(BlockBets):
         blocks = fit[kernels.FITTED] = main[kernels.BLOCKS]
         seen = fit[kernels.SEEN :].reshape(3, -1)[:, : design.spin.size] / blocks
         noise = fit_noise(_quiet_powers(seen, design.spin, self.any_phase), blocks, design.length)
-        squares = blocks * noise.passed(_frequencies(design)).sum()
-        if squares < _FEWEST_SQUARES:
-            needed = self._rung_for(_outlasting(noise))
-            if needed > rung + 1:
-                _change_rung(round(needed), fit, main)
+        retry = self._retry_on(noise, rung, blocks, bool(fit[kernels.BETTING]))
+        if retry is not None:
+            if retry != rung:
+                _change_rung(retry, fit, main)
                 fit[kernels.BETTING] = False
             return
 
         # The smaller of two means of n squares falls short by 0.8 / √n.
+        squares = blocks * _passed_modes(noise, design)
         noise = noise._replace(white=noise.white * (1 + 0.8 / math.sqrt(squares)))
         white_var = _white_var(noise, design)
-        best = self._best_rung(noise, white_var)
+        best = self._best_rung(noise, white_var, rung)
         if round(best) != rung and (not fit[kernels.BETTING] or abs(best - rung) >= _STEADY):
             _change_rung(round(best), fit, main)
             design = self._on_rung(round(best))
+            fit[kernels.FITTED] = 2  # this fit then serves for four blocks, as one from fewer would seldom be better
         omega = _frequencies(design)
         passed = noise.passed(omega)
         fit[kernels.BETTING] = True
         fit[kernels.WHITE_VAR] = white_var
         # A bet that is too bold loses more than one that is too timid. For a noise level from n squares the two
         # balance at a level that is higher by 4 / n, from the mean of 1 / level² over that of 1 / level.
-        fit[kernels.NOISE :][: omega.size] = (1 + 4 / squares) * noise.before_filter(omega) * passed
+        fit[kernels.NOISE :][: omega.size] = (1 + 4 / squares) * noise.spectrum(omega)
         fit[kernels.SPIN :][: omega.size] = design.spin * passed
+
+    def _retry_on(self, noise: NoiseFit, rung: int, blocks: float, betting: bool) -> int | None:
+        """None if a fit from so many blocks of that rung can be believed, and otherwise the rung to measure on."""
+        if blocks * _passed_modes(noise, self._on_rung(rung)) < _FEWEST_SQUARES:
+            needed = self._rung_for(_outlasting(noise))
+            return round(needed) if needed > rung + 1 else rung
+        if noise.corner and rung < _SLOW_NOISE_RUNG and blocks < _SLOW_NOISE_BLOCKS:
+            return rung if betting else _SLOW_NOISE_RUNG
+        return None
 
     def _rung_for(self, length: float) -> float:
         """Where blocks of that many samples would stand on the ladder, which need not be on a rung."""
         return 2 * math.log2(max(length / rung_length(self.flip_prob, 0), 1))
 
-    def _best_rung(self, noise: NoiseFit, white_var: float) -> float:
-        quickest = best_length(_within_range(self.snr / white_var), self.flip_prob)
-        return self._rung_for(max(quickest, _outlasting(noise)))
+    def _best_rung(self, noise: NoiseFit, white_var: float, rung: int) -> float:
+        """Where the blocks should stand, by a fit that was made on `rung`."""
+        quickest = self._rung_for(best_length(_within_range(self.snr / white_var), self.flip_prob))
+        # Blocks that are too short for the filter cannot show that they are, so they shorten only with a margin.
+        with_margin = min(self._rung_for(2 * _outlasting(noise)), rung)
+        return max(quickest, self._rung_for(_outlasting(noise)), with_margin)
 
     def _noise_energy(self, main: Array) -> float:
         return main[kernels.LENGTH]
@@ -242,29 +274,46 @@ class BalancedSignal(BlockBets):
         --------
         >>> outlook = BalancedSignal(signal=0.2, flip_prob=0.04).outlook(lambda omega: np.full(omega.size, 4.0))
         >>> round(outlook.snr, 3), outlook.head
-        (0.01, 61)
+        (0.01, 226)
         """
-        rung = head = 0
+
+        def powers_on(rung: int) -> Array:
+            design = self._on_rung(rung)
+            powers = check.vector("density", density(_frequencies(design)))
+            if powers.size != design.spin.size or not np.all((powers > 0) & np.isfinite(powers)) or rung > 80:
+                raise ValueError("density must be positive and finite, and no steeper than 1/f² towards 0 Hz")
+            return powers
+
+        # The head, in which the noise is measured until a fit can be believed.
+        rung = _FIRST_RUNG
+        blocks = 1
+        head = 0
+        while True:
+            length = self._on_rung(rung).length
+            retry = self._retry_on(fit_noise(powers_on(rung), blocks, length), rung, blocks, False)
+            if retry == rung:
+                blocks *= 2
+                continue
+            head += blocks * length
+            if retry is None:
+                break
+            rung = retry
+            blocks = 1
+
+        # The rung on which the run settles, once it has many blocks.
         tried = set()
-        measured = False
         while rung not in tried:
             tried.add(rung)
             design = self._on_rung(rung)
-            omega = _frequencies(design)
-            powers = check.vector("density", density(omega))
-            if powers.size != omega.size or not np.all((powers > 0) & np.isfinite(powers)) or design.length > 1e15:
-                raise ValueError("density must be positive and finite, and must not rise without limit towards 0 Hz")
+            powers = powers_on(rung)
             noise = fit_noise(powers, 1000, design.length)
             white_var = _white_var(noise, design)
-            rung = round(self._best_rung(noise, white_var))
-            if not measured:
-                squares = noise.passed(omega).sum()
-                measured = squares >= _FEWEST_SQUARES or rung in tried
-                blocks = 2 ** math.ceil(math.log2(max(_FEWEST_SQUARES / squares, 1))) if measured else 1
-                head += blocks * design.length
+            rung = round(self._best_rung(noise, white_var, rung))
+
+        omega = _frequencies(design)
         white = self.in_white_noise(white_var)
         # As the kernels do, raise the fit in each band that holds more than it.
-        fitted = noise.before_filter(omega) * noise.passed(omega)
+        fitted = noise.spectrum(omega)
         starts = design.bands[:-1]
         excess = np.maximum(np.add.reduceat(powers, starts) / np.add.reduceat(fitted, starts), 1)
         hiding = np.maximum(fitted * np.repeat(excess, np.diff(design.bands)), kernels.LEAKAGE * white_var)
