@@ -14,63 +14,76 @@ from scipy.special import chdtri, polygamma
 
 from oscar_lib._checks import Array
 
-from .excess import FLIP_RANGE
 from .spectrum import Bins
 
 _CHANCE = 2e-4  # that noise or a spin has so much power in one run of slow bins. Chosen: a record has about ten runs
 _SCORE = 3.6  # standard errors by which one channel must surpass the other there. Derived: about the same chance
+_SLOWER = 0.7  # a spin may flip this much more slowly than any that the test tries. Tuned on spins at the slowest rate
 _REFERENCE = 2.0, 6.0  # the band in which the spin is measured, in corner frequencies of the slowest one. Chosen
+_LINE = 4.0  # chosen: a bin of that band holds a line if its quieter channel is this far above the band's median
 
 
 @dataclass(frozen=True)
-class RandomWalk:
-    """A random walk along one direction between the channels."""
+class Drift:
+    """Slow power along one direction between the channels."""
 
     direction: Array  #: a unit vector in the planes of `excess.Excess`
-    level: float  #: its density times f²
+    frequency: Array  #: of the bins in which it was found, cycles a sample
+    power: Array  #: its density there
+    count: Array  #: of periodograms in each of those bins
 
     def density(self, frequency: Array) -> Array:
-        """With a row for each plane."""
-        return np.outer(self.direction, self.level / frequency**2)
+        """With a row for each plane. Above its own bins it is taken to fall as a random walk does."""
+        upper = self.frequency >= self.frequency[-1] / 4
+        level = np.average(self.power * self.frequency**2, weights=self.count * upper)
+        seen = np.interp(frequency, self.frequency, self.power, right=0.0)
+        return np.outer(self.direction, np.maximum(seen, level / frequency**2))
 
 
-def lone_drift(bins: Bins, flip_probs: Sequence[float], any_phase: bool) -> RandomWalk | None:
-    """A walk, if one channel has far more slow power than both the other channel and any of these spins explain."""
-    corner = FLIP_RANGE[0] * min(flip_probs) / math.pi
-    frequency = bins.frequency
-    in_reference = (_REFERENCE[0] * corner <= frequency) & (frequency <= _REFERENCE[1] * corner)
-    slow = int(np.sum(frequency < corner))
-    if not slow or not in_reference.any():
+def lone_drift(bins: Bins, flip_probs: Sequence[float], any_phase: bool) -> Drift | None:
+    """The drift, if one channel has far more slow power than both the other channel and any of these spins explain."""
+    corner = _SLOWER * min(flip_probs) / math.pi
+    slow = bins.select(bins.frequency < corner)
+    above = bins.select((_REFERENCE[0] * corner <= bins.frequency) & (bins.frequency <= _REFERENCE[1] * corner))
+    if not slow.frequency.size or not above.frequency.size:
         return None
-    differences = np.array([bins.ii - bins.qq, 2 * bins.iq][: 1 + any_phase])
+    directions = [np.array([1.0]), np.array([-1.0])]
+    if any_phase:  # from other bins than those that are tested, which would bias the test
+        summed = np.array([above.ii - above.qq, 2 * above.iq]) @ above.count
+        directions = [summed / np.linalg.norm(summed)] if summed.any() else []
+    found = (_drift_along(direction, slow, above, corner) for direction in directions)
+    return next(filter(None, found), None)
+
+
+def _sides(bins: Bins, direction: Array) -> tuple[Array, Array]:
+    """The density along `direction`, and across it. Neither is left at zero by rounding."""
+    total = bins.ii + bins.qq
+    difference = direction @ np.array([bins.ii - bins.qq, 2 * bins.iq])[: direction.size]
+    least = 1e-12 * total + 1e-300
+    return np.maximum((total + difference) / 2, least), np.maximum((total - difference) / 2, least)
+
+
+def _drift_along(direction: Array, slow: Bins, above: Bins, corner: float) -> Drift | None:
     # The density at zero frequency of the slowest spin that would give the reference band its excess.
-    as_spin = differences * (1 + (frequency / corner) ** 2)
-    reference = np.average(as_spin[:, in_reference], axis=1, weights=bins.count[in_reference])
-    if not reference.any():
-        return None
-    direction = reference / np.linalg.norm(reference)
+    along, across = _sides(above, direction)
+    weights = above.count * (across <= _LINE * np.median(across))
+    spin = max(np.average((along - across) * (1 + (above.frequency / corner) ** 2), weights=weights), 0.0)
+    floor = np.average(across, weights=weights)
 
-    difference = (direction @ differences)[:slow]
-    total = (bins.ii + bins.qq)[:slow]
-    louder = (total + difference) / 2
-    quieter = (total - difference) / 2
-    if not np.all(louder > 0):
-        return None
-    quieter = np.maximum(quieter, 1e-12 * louder)  # above rounding
-    noise = np.average(bins.ii + bins.qq - direction @ differences, weights=bins.count * in_reference) / 2
-    explained = np.linalg.norm(reference) + np.maximum(quieter, noise)
+    # If the noise is surely lower there than just below the corner, a filter may have cut the spin by as much.
+    along, across = _sides(slow, direction)
+    weights = slow.count * (slow.frequency >= slow.frequency[-1] / 4)
+    unfiltered = np.average(across, weights=weights) / (1 + 2 / math.sqrt(weights.sum()))
+    spin *= max(unfiltered / floor, 1.0)
 
-    # Each run of bins starts at the slowest. The longest that is significant gives the walk's level.
-    count = bins.count[:slow]
-    counts = np.cumsum(count)
-    beyond_a_spin = np.cumsum(count * louder / explained) > chdtri(2 * counts, _CHANCE) / 2
-    # If both channels drift, `quieter` may be low by chance. The logarithm of their ratio has a known variance.
-    scores = np.cumsum(count * np.log(louder / quieter)) / np.sqrt(np.cumsum(count**2 * 2 * polygamma(1, count)))
+    # Each run of bins starts at the slowest. The longest that is significant is taken.
+    noise = np.maximum(across, floor)
+    count = slow.count
+    beyond_a_spin = np.cumsum(count * along / (spin + noise)) > chdtri(2 * np.cumsum(count), _CHANCE) / 2
+    # If both channels drift, one may be low by chance. The logarithm of their ratio has a known variance.
+    scores = np.cumsum(count * np.log(along / across)) / np.sqrt(np.cumsum(count**2 * 2 * polygamma(1, count)))
     significant = np.flatnonzero(beyond_a_spin & (scores > _SCORE))
     if not significant.size:
         return None
-    end = significant[-1] + 1
-    unexplained = (louder - np.maximum(quieter, noise))[:end] * frequency[:end] ** 2
-    # A walk cannot put more into the reference band than is there. A slow bend falls far more steeply.
-    most = np.average((direction @ differences * frequency**2)[in_reference], weights=bins.count[in_reference])
-    return RandomWalk(direction, float(min(np.average(unexplained, weights=count[:end]), most)))
+    run = slice(significant[-1] + 1)
+    return Drift(direction, slow.frequency[run], (along - noise - spin)[run].clip(min=0), count[run])

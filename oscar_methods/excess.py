@@ -35,7 +35,7 @@ _RINGING_SCATTER = 0.1  # and the least by which it does. Tuned on hums in a lev
 _SMOOTHED_OVER = 15  # bins; chosen so that a line, of up to 7 bins, does not move their median
 _SPINS_AN_OCTAVE = 2.5  # of flip probability. Chosen: any spin is then within 15% of one of them
 _DISTINCT = 1.3  # factor by which two guesses at the unfiltered noise must differ to be both tried. Chosen
-FLIP_RANGE = 0.5, 2.0  # a spin may flip this much slower or faster than any that the test tries. Chosen
+_FLIP_RANGE = 0.5, 2.0  # a spin may flip this much slower or faster than any that the test tries. Chosen
 
 
 class Shape(NamedTuple):
@@ -113,8 +113,8 @@ class Excess:
         Noise that falls with frequency may have passed a filter together with the spin, or may be pink. So each flip
         probability comes with several guesses at the unfiltered noise: the noise at multiples of its corner frequency.
         """
-        slowest = min(flip_probs) * FLIP_RANGE[0]
-        fastest = min(max(flip_probs) * FLIP_RANGE[1], 0.5)
+        slowest = min(flip_probs) * _FLIP_RANGE[0]
+        fastest = min(max(flip_probs) * _FLIP_RANGE[1], 0.5)
         rows = []
         for flip_prob in np.geomspace(slowest, fastest, 2 + int(_SPINS_AN_OCTAVE * np.log2(fastest / slowest))):
             corner = flip_prob / np.pi

@@ -32,6 +32,11 @@ class LookAlike:
         """The excess in each plane, where it is largest."""
         return self.excess[:, self.sizes.argmax()]
 
+    @property
+    def density(self) -> Array:
+        """The excess as a density, in the plane where it is largest."""
+        return self.excess[np.abs(self.at_peak).argmax()] * self.noise
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:

@@ -35,7 +35,7 @@ _CLEARLY_BETTER = 2.0  # χ² by which a look-alike must beat the designed spin.
 _RINGING_SHARE = 0.3  # of a resonance's power counts as an excess. Derived: it harms as a steady one of that size
 _BLOCK_CUTOFF = 0.6  # cycles a block. Derived: taking out a mean and a slope halves the power of a tone near there
 _SLOWEST = 1e-9  # flip probability that stands for a spin which never flips
-_NO_DIP = 0.7  # of the noise in the spin's band. Chosen: chance makes dips that shallow, so they show no filter
+_FILTERED_FALL = 30.0  # chosen: noise that falls this much above a spin's corner has passed a filter, and is not pink
 _WIDEST_LINE = 8  # bins. Chosen: a wider part is called a band
 _TURNED_SCORE = 3.4  # standard errors, which clean noise exceeds about once in 1,000 records
 _TURNED_DEG = 10.0  # derived: a spin turned by less keeps 94% of its effect on the test
@@ -166,8 +166,9 @@ class _Diagnosis:
         for _, first, end in excess.ringing():
             by_kind["resonance"][0, first:end] += _RINGING_SHARE * (excess.prominence[first:end] - 1)
         spin = parts.spin
-        if "drift" not in by_kind and (walk := lone_drift(self._bins, self.sought.flip_probs, self.sought.any_phase)):
-            by_kind["drift"] = walk.density(excess.bins.frequency) / excess.noise
+        if "drift" not in by_kind and (drift := lone_drift(self._bins, self.sought.flip_probs, self.sought.any_phase)):
+            by_kind["drift"] = drift.density(excess.bins.frequency) / excess.noise
+            # Wherever the drift is large, the spin that was fitted without it is no more than that drift.
             spin = spin * (np.linalg.norm(spin, axis=0) > 2 * np.linalg.norm(by_kind["drift"], axis=0))
         found = []
         for kind, part in by_kind.items():
@@ -299,6 +300,9 @@ def designed_density(bins: Bins, statistic: Statistic) -> Array | None:
         return None
     excess = Excess(usable, any_phase=statistic.phases > 1)
     flip_prob = max(statistic.spin[1], _SLOWEST)
-    passed = np.interp(bins.frequency, usable.frequency, excess.noise, right=0.0) / excess.noise_in_band(flip_prob)
-    passed[passed > _NO_DIP] = 1.0
-    return _spin_variance(statistic, excess) * spin_density(flip_prob, 2 * np.pi * bins.frequency) * passed
+    density = _spin_variance(statistic, excess) * spin_density(flip_prob, 2 * np.pi * bins.frequency)
+    at_corner = np.interp(flip_prob / np.pi, usable.frequency, excess.noise)
+    if at_corner > _FILTERED_FALL * excess.noise[-1]:
+        noise = np.interp(np.maximum(bins.frequency, flip_prob / np.pi), usable.frequency, excess.noise)
+        density *= np.minimum(noise / at_corner, 1)
+    return density
