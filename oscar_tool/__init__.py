@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from .analysis.summary import Info as Info
     from .analysis.summary import info as info
     from .planner import plan as plan
+    from .plots import draw_difference as draw_difference
     from .plots import draw_evidence as draw_evidence
+    from .plots import draw_spectra as draw_spectra
     from .synthetic import generate as generate
 
 _HOMES = {
@@ -27,7 +29,9 @@ _HOMES = {
 }
 #: These need matplotlib, so ``import *`` leaves them out.
 _PICTURES = {
+    "draw_difference": ".plots",
     "draw_evidence": ".plots",
+    "draw_spectra": ".plots",
 }
 __all__ = [*_HOMES]
 

@@ -24,22 +24,29 @@ def _plan(**options: Any) -> Output:
     return str(result), result.to_dict()
 
 
-def _info(**options: Any) -> Output:
+def _check_picture(plot: str | None, options: dict[str, Any]) -> None:
+    """Fail now, and not after hours of data, if the picture cannot be written or would replace an input."""
+    if plot is None:
+        return
+    from oscar_lib.plots import picture_format
+
+    picture_format(plot)
+    if any(Path(plot).resolve() == Path(options.get(key, "")).resolve() for key in ("path", "state", "control")):
+        raise ValueError(f"--plot would overwrite {plot}")
+
+
+def _info(plot: str | None = None, **options: Any) -> Output:
     from .analysis.summary import info
 
-    result = info(**options)
+    _check_picture(plot, options)
+    result = info(**options, plot=plot)
     return str(result), result.to_dict()
 
 
 def _detect(plot: str | None = None, **options: Any) -> Output:
     from .analysis.detection import detect
 
-    if plot is not None:  # fail now, not after hours of data
-        from oscar_lib.plots import picture_format
-
-        picture_format(plot)
-        if any(Path(plot).resolve() == Path(options.get(key, "")).resolve() for key in ("path", "state", "control")):
-            raise ValueError(f"--plot would overwrite {plot}")
+    _check_picture(plot, options)
     result = detect(**options)
     if plot is not None:
         result.plot(plot)

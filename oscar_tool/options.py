@@ -111,7 +111,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_snr(plan, False, "that spin", "true-")
     _add_chain(plan)
 
-    _add_reading(command("info", "list a recording's sample rate, channels and units"))
+    info = command("info", "list a recording's sample rate, channels and units")
+    _add_reading(info)
+    info.add_argument("--plot", metavar="FILE", help="draw the record and its spectra to a .png, .pdf or .svg file")
 
     detect = command("detect", "test a recording or a live stream for a spin")
     add = _add_test(detect, "energy with --noise-var, otherwise fisher")
@@ -129,7 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--carrier", type=float, metavar="HZ", help="cantilever frequency (found in the data)")
     add("--cutoff", type=float, metavar="RAD", help="low-pass and subsample the baseband; radians per sample")
     detect.add_argument("--state", metavar="FILE", help="continue from this checkpoint, and keep it up to date")
-    detect.add_argument("--plot", metavar="FILE", help="draw the evidence to a .png, .pdf or .svg file")
+    detect.add_argument("--plot", metavar="FILE", help="draw the evidence and spectra to a .png, .pdf or .svg file")
 
     generate = command("generate", "write a simulated recording")
     add = generate.add_argument

@@ -1,4 +1,4 @@
-"""What a recording holds."""
+"""`info`: what a recording holds."""
 
 import math
 from dataclasses import asdict, dataclass, field
@@ -10,8 +10,10 @@ from oscar_lib._checks import Array
 from oscar_lib._display import Readable, printable, progress_bar
 from oscar_lib._files import PathLike
 
+from ..readers import units
 from ..readers.recording import Reading, Recording
 from .channels import Request, Source
+from .overview import Overview
 
 _PARTS = ("in-phase", "quadrature")
 _NO_RATE = "not in the file (give --rate or --time-unit where it is needed)"
@@ -22,7 +24,7 @@ class Channel:
     """Count, mean and standard deviation of a channel's finite values."""
 
     name: str
-    rate: float | None
+    rate: float | None  #: Hz, if it is known
     n: int = 0
     missing: int = 0  #: cells that are empty, text, NaN or infinite
     mean: float | None = None
@@ -31,47 +33,90 @@ class Channel:
     rate_source: str | None = None  #: where the rate came from
 
     def add(self, values: Array) -> None:
+        """Count further `values`. The sums are pooled about the means, so that a large offset costs no digits."""
         good = values[np.isfinite(values)]
         self.missing += values.size - good.size
-        if good.size:  # pooled about the means, so a large offset costs no digits
-            share, gap = good.size / (self.n + good.size), float(good.mean()) - (self.mean or 0.0)
-            parts = math.sqrt(1 - share) * (self.std or 0.0), math.sqrt(share) * float(good.std())
-            self.std = math.hypot(*parts, math.sqrt(share * (1 - share)) * gap)
-            self.mean, self.n = (self.mean or 0.0) + share * gap, self.n + good.size
+        if not good.size:
+            return
+        share = good.size / (self.n + good.size)
+        shift = float(good.mean()) - (self.mean or 0.0)
+        earlier = math.sqrt(1 - share) * (self.std or 0.0)
+        new = math.sqrt(share) * float(good.std())
+        self.std = math.hypot(earlier, new, math.sqrt(share * (1 - share)) * shift)
+        self.mean = (self.mean or 0.0) + share * shift
+        self.n += good.size
 
 
 @dataclass(frozen=True, repr=False)
 class Info(Readable):
-    """The channels, without time and index columns; and the sample rate (None if unknown) of the one to be tested."""
+    """What `info` found in a recording. Printing it gives the report of ``oscar info``.
+
+    Attributes
+    ----------
+    rate : float or None
+        The sample rate in Hz of the channel that would be tested, or None if it is unknown.
+    channels : list of Channel
+        All but the time and index columns. Each has a ``name``, ``unit``, ``rate``, ``rate_source``, ``n``,
+        ``missing``, ``mean`` and ``std``.
+    warnings : list of str
+        What the reader had to guess or passed over.
+    rate_source : str or None
+        Where `rate` came from.
+    chosen : list of str
+        The channels that `detect` takes at baseband: in-phase, then quadrature.
+    question : str or None
+        Why `detect` would stop, if it finds no pair.
+    left_out : dict
+        The rest of the file, and why each part is no channel.
+
+    Examples
+    --------
+    >>> Info(rate=100.0, channels=[], warnings=[]).to_dict()["rate"]
+    100.0
+    """
 
     rate: float | None
     channels: list[Channel]
     warnings: list[str]
     rate_source: str | None = None
-    chosen: list[str] = field(default_factory=list)  #: what `detect` takes at baseband: in-phase, then quadrature
-    question: str | None = None  #: why it stops, if it finds no pair
-    left_out: dict[str, str] = field(default_factory=dict)  #: the rest of the file, and why each part is no channel
+    chosen: list[str] = field(default_factory=list)
+    question: str | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``oscar info --json`` prints."""
         return {"format_version": 1, **asdict(self)}
 
     def __str__(self) -> str:
-        rows = [("channel", "unit", "samples", "mean", "std", "")]
-        for c in self.channels:
-            mean, std = ("-", "-") if c.mean is None else (f"{c.mean:.10g}", f"{c.std:.6g}")
-            remarks = [f"{c.missing:,} missing"] if c.missing else []
-            remarks += [f"{c.rate:,.10g} Hz" if c.rate else "rate unknown"] if c.rate != self.rate else []
-            rows.append((printable(c.name), printable(c.unit or "-"), f"{c.n:,}", mean, std, ", ".join(remarks)))
-        names, units = (max(len(row[k]) for row in rows) for k in (0, 1))
-        table = (f"{a:<{names}}  {b:<{units}}  {c:>12}  {d:>17}  {e:>12}  {f}".rstrip() for a, b, c, d, e, f in rows)
         rate = f"{self.rate:,.10g} Hz, from {self.rate_source}" if self.rate else _NO_RATE
-        parts = ", ".join(f"{name!r} as {part}" for name, part in zip(self.chosen, _PARTS, strict=False))
-        below = [f"At baseband, detect takes {parts}"] if self.chosen else []
+        lines = [f"Sample rate: {rate}", *self._table()]
+        if self.chosen:
+            parts = (f"{name!r} as {part}" for name, part in zip(self.chosen, _PARTS, strict=False))
+            lines.append(f"At baseband, detect takes {', '.join(parts)}")
         if self.question:
-            below.append(f"{'Without --noise-var it' if self.chosen else 'detect'} would stop: {self.question}")
-        below += [f"Left out: {name} {reason}" for name, reason in self.left_out.items()]
-        return "\n".join([printable(f"Sample rate: {rate}"), *table, *map(printable, below)])
+            subject = "Without --noise-var it" if self.chosen else "detect"
+            lines.append(f"{subject} would stop: {self.question}")
+        lines += [f"Left out: {name} {reason}" for name, reason in self.left_out.items()]
+        return "\n".join(map(printable, lines))
+
+    def _table(self) -> list[str]:
+        rows = [("channel", "unit", "samples", "mean", "std", "")]
+        for channel in self.channels:
+            remarks = []
+            if channel.missing:
+                remarks.append(f"{channel.missing:,} missing")
+            if channel.rate != self.rate:
+                remarks.append(f"{channel.rate:,.10g} Hz" if channel.rate else "rate unknown")
+            mean = "-" if channel.mean is None else f"{channel.mean:.10g}"
+            std = "-" if channel.std is None else f"{channel.std:.6g}"
+            name = printable(channel.name)
+            rows.append((name, printable(channel.unit or "-"), f"{channel.n:,}", mean, std, ", ".join(remarks)))
+        name_width = max(len(row[0]) for row in rows)
+        unit_width = max(len(row[1]) for row in rows)
+        return [
+            f"{name:<{name_width}}  {unit:<{unit_width}}  {n:>12}  {mean:>17}  {std:>12}  {remark}".rstrip()
+            for name, unit, n, mean, std, remark in rows
+        ]
 
 
 def _default_choice(recording: Recording) -> tuple[list[int], str | None]:
@@ -95,6 +140,26 @@ def _alike(recording: Recording) -> list[list[int]]:
     return list(sets.values())
 
 
+class _Picture:
+    """Feeds an `Overview` with the channels that `detect` would take, or else with the first."""
+
+    def __init__(self, recording: Recording, chosen: list[int]) -> None:
+        self._shown = chosen or recording.channels[:1]
+        first, *others = (recording.table.columns[k] for k in self._shown)
+        self._factors = [1.0]
+        labels = [first.unit]
+        for column in others:
+            factor = units.factor(column.unit, first.unit) if column.unit and first.unit else None
+            self._factors.append(factor or 1.0)
+            labels.append(first.unit if factor else column.unit)
+        names = [recording.name(k) for k in self._shown]
+        self.overview = Overview(names, labels, recording.timing(self._shown[0]).rate)
+
+    def update(self, block: dict[int, Array]) -> None:
+        if all(k in block for k in self._shown):
+            self.overview.update([block[k] * factor for k, factor in zip(self._shown, self._factors, strict=True)])
+
+
 def info(
     path: PathLike,
     *,
@@ -104,26 +169,70 @@ def info(
     skip_rows: int = 0,
     time_unit: str | None = None,
     allow_gaps: bool = False,
+    plot: PathLike | None = None,
 ) -> Info:
-    """Read a whole recording and summarise it. The options are those of `detect`."""
-    with (
-        Reading(rate, delimiter, decimal, skip_rows, time_unit, allow_gaps).open(path) as recording,
-        progress_bar(1.0, "file") as bar,
-    ):
+    """Read a whole recording and summarise it, as ``oscar info`` does.
+
+    Parameters
+    ----------
+    path
+        The recording, or ``-`` for text on standard input.
+    rate
+        The sample rate in Hz, in place of the file's.
+    delimiter, decimal, skip_rows, time_unit, allow_gaps
+        How to read the file, as for `detect`.
+    plot
+        A .png, .pdf or .svg file in which to draw the record and its spectra. This needs matplotlib.
+
+    Returns
+    -------
+    Info
+        The rate, the channels, and which of them `detect` would take.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from oscar_tool import generate
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = generate(Path(folder, "run.npz"), samples=2000, seed=1)
+    ...     found = info(Path(folder, "run.npz"))
+    >>> found.rate, found.chosen, found.channels[0].n
+    (100.0, ['data[0]', 'data[1]'], 2000)
+    """
+    reading = Reading(rate, delimiter, decimal, skip_rows, time_unit, allow_gaps)
+    with reading.open(path) as recording, progress_bar(1.0, "file") as bar:
         chosen, question = _default_choice(recording)
-        channels, warnings = {}, []
+        picture = None if plot is None else _Picture(recording, chosen)
+        channels = {}
         for k in recording.channels:
-            column, timing = recording.table.columns[k], recording.timing(k)
+            column = recording.table.columns[k]
+            timing = recording.timing(k)
             channels[k] = Channel(column.name, timing.rate, unit=column.unit or None, rate_source=timing.source)
+        warnings = []
         for together in _alike(recording):
-            for block in recording.read((), together):
-                for k, values in zip(together, block, strict=True):
+            for arrays in recording.read((), together):
+                block = dict(zip(together, arrays, strict=True))
+                for k, values in block.items():
                     channels[k].add(values)
+                if picture:
+                    picture.update(block)
                 bar.update(recording.table.fraction - bar.n)
             warnings += recording.warnings
-        warnings += [recording.table.shortfall] if recording.table.shortfall else []
-        first, names = channels[(chosen or recording.channels)[0]], [recording.name(k) for k in chosen]
-        warnings = list(dict.fromkeys(warnings))
-        return Info(
-            first.rate, list(channels.values()), warnings, first.rate_source, names, question, recording.left_out
+        if recording.table.shortfall:
+            warnings.append(recording.table.shortfall)
+        first = channels[(chosen or recording.channels)[0]]
+        summary = Info(
+            rate=first.rate,
+            channels=list(channels.values()),
+            warnings=list(dict.fromkeys(warnings)),
+            rate_source=first.rate_source,
+            chosen=[recording.name(k) for k in chosen],
+            question=question,
+            left_out=recording.left_out,
         )
+    if picture and plot is not None:
+        from ..plots import save_overview
+
+        save_overview(picture.overview, plot)
+    return summary
