@@ -1,0 +1,201 @@
+"""How often `detect` announces a spin that is none without a warning, and how often it warns of a sound record.
+
+Every record is run twice: as a file, which is checked to its end, and as a stream, which stops at the decision.
+"""
+
+import argparse
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+from oscar_lib._checks import Array
+from oscar_lib.models import Baseband, Spin
+from oscar_lib.noise import NOISES, Noise
+from oscar_lib.plots import Row, table
+from oscar_tool.analysis.pipeline import Pipeline
+from oscar_tool.analysis.settings import Settings
+
+Rng = np.random.Generator
+Fault = Callable[[Array, Array, float, Rng], tuple[Array, Array]]  # of white noise in two channels, and a strength
+
+
+def poles(x: Array, time_constant: float) -> Array:
+    """Through a lock-in's four poles."""
+    pole = math.exp(-1 / time_constant)
+    for _ in range(4):
+        x = lfilter([1 - pole], [1, -pole], x)
+    return x
+
+
+def tone(n: int, rng: Rng, low: float = 0.003, high: float = 0.03, sweep: float = 0.0) -> Array:
+    """Of amplitude 1, at a random frequency that rises by the share `sweep` over the record."""
+    time = np.arange(n)
+    frequency = math.exp(rng.uniform(math.log(low), math.log(high)))
+    return np.sin(2 * np.pi * (frequency * time * (1 + sweep * time / (2 * n)) + rng.random()))
+
+
+def resonance(n: int, ringing: float, rng: Rng, frequency: float = 0.01) -> Array:
+    """Of variance 1, ringing for that many samples."""
+    pole = np.exp(-1 / ringing + 2j * np.pi * frequency)
+    kicks = rng.standard_normal(n + 1) + 1j * rng.standard_normal(n + 1)
+    return lfilter([math.sqrt(1 - abs(pole) ** 2)], [1, -pole], kicks[1:], zi=kicks[:1])[0].real
+
+
+def pink(n: int, rng: Rng) -> Array:
+    """With the density 1 / f."""
+    frequency = np.fft.rfftfreq(n)
+    frequency[0] = math.inf
+    return np.fft.irfft(np.fft.rfft(rng.standard_normal(n)) / np.sqrt(frequency), n)
+
+
+def shared_tone(i: Array, q: Array, size: float, rng: Rng) -> tuple[Array, Array]:
+    hum = size * tone(i.size, rng)
+    return i + hum, q + hum
+
+
+def unequal_hum(i: Array, q: Array, size: float, rng: Rng) -> tuple[Array, Array]:
+    hum = size * tone(i.size, rng)
+    return i + 1.2 * hum, q + hum
+
+
+FAULTS: dict[str, Fault] = {
+    "gain": lambda i, q, size, rng: (i * (1 + size), q),
+    "gain, behind four poles of 2 samples": lambda i, q, size, rng: (poles(i, 2) * (1 + size), poles(q, 2)),
+    "gain, with spikes": lambda i, q, size, rng: (rng.standard_t(3, i.size) * (1 + size), rng.standard_t(3, i.size)),
+    "tone in X": lambda i, q, size, rng: (i + size * tone(i.size, rng), q),
+    "tone in both": shared_tone,
+    "tone in both, a fifth larger in X": unequal_hum,
+    "tone in X that sweeps by 30%": lambda i, q, size, rng: (i + size * tone(i.size, rng, sweep=0.3), q),
+    "resonance in each, ringing for 20,000": lambda i, q, size, rng: (
+        i + math.sqrt(size) * resonance(i.size, 20_000, rng),
+        q + math.sqrt(size) * resonance(i.size, 20_000, rng),
+    ),
+    "band in X, ringing for 200": lambda i, q, size, rng: (i + math.sqrt(size) * resonance(i.size, 200, rng), q),
+    "random walk in X": lambda i, q, size, rng: (i + size * np.cumsum(rng.standard_normal(i.size)), q),
+    "1/f noise in X": lambda i, q, size, rng: (i + math.sqrt(size) * pink(i.size, rng), q),
+    "fast pickup in Y": lambda i, q, size, rng: (i, q + size * tone(i.size, rng, 0.2, 0.45)),
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A test, and the length of its records."""
+
+    name: str
+    settings: Settings
+    n: int
+    control: bool = False
+
+    def run(self, i: Array, q: Array) -> tuple[bool, bool, bool]:
+        """Whether a spin was announced; and whether the file, and the stream, were doubtful."""
+        doubtful = []
+        n = i.size
+        for _ in ("file", "stream"):
+            pipeline = Pipeline(self.settings, self.settings.sprt(), None, self.control)
+            pipeline.update([np.ascontiguousarray(i[:n]), np.ascontiguousarray(q[:n])])
+            doubtful.append(bool(pipeline.diagnose(["x", "y"]).doubts))
+            if n == pipeline.stream.n:
+                break
+            n = pipeline.stream.n
+        return pipeline.stream.result.decision == "H1", doubtful[0], doubtful[-1]
+
+
+def setup(snr: float, n: int, flip_prob: float | None = 0.04, control: bool = False, **options: Any) -> Setup:
+    parts = [f"snr {snr:g}", *([] if flip_prob else ["bank"]), *options, *(["control"] if control else [])]
+    return Setup(", ".join(parts), Settings(snr, "balanced", flip_prob=flip_prob, **options), n, control)
+
+
+def false_spins(runs: int, rng: Rng) -> Iterator[Row]:
+    long = setup(0.01, 2**18)
+    one = setup(0.05, 2**15)
+    bank = setup(0.05, 2**17, None)
+    cases = [
+        (long, "gain", [0.025]),
+        (setup(0.06, 2**18), "gain, behind four poles of 2 samples", [0.05]),
+        (long, "tone in X", [0.1, 0.3]),
+        (setup(0.01, 2**18, any_phase=True), "tone in both", [0.3]),
+        (long, "resonance in each, ringing for 20,000", [0.03]),
+        (one, "gain", [0.01, 0.02, 0.04, 0.1, 1.0]),
+        (one, "gain, with spikes", [0.03, 0.1]),
+        (one, "tone in X", [0.1, 0.2, 3.0]),
+        (one, "tone in both, a fifth larger in X", [0.3, 1.0]),
+        (one, "tone in X that sweeps by 30%", [0.15, 0.5]),
+        (one, "band in X, ringing for 200", [0.015, 0.05]),
+        (one, "random walk in X", [0.02, 0.1]),
+        (one, "1/f noise in X", [0.002, 0.01]),
+        (setup(0.05, 2**15, control=True), "gain", [0.05]),
+        (setup(0.05, 2**15, match_gains=True), "fast pickup in Y", [0.2, 0.5]),
+        (bank, "gain", [0.02, 0.06]),
+        (bank, "tone in X", [0.2]),
+        (bank, "random walk in X", [0.004, 0.03]),
+        (bank, "1/f noise in X", [0.002, 0.01]),
+    ]
+    for test, name, sizes in cases:
+        for size in sizes:
+            yield count_false_spins(test, name, size, runs, rng)
+
+
+def count_false_spins(test: Setup, name: str, size: float, runs: int, rng: Rng) -> Row:
+    counts: Counter[str] = Counter()
+    for _ in range(runs):
+        i, q = rng.standard_normal((2, test.n))
+        spin, file, stream = test.run(*FAULTS[name](i, q, size, rng))
+        counts.update({"false spins": spin, "unwarned, file": spin > file, "unwarned, stream": spin > stream})
+    row = {"fault": name, "size": size, "test": test.name, "pairs": test.n, "runs": runs}
+    return row | {key: int(counts[key]) for key in ("false spins", "unwarned, file", "unwarned, stream")}
+
+
+def at_minus_30_db(runs: int, rng: Rng) -> Iterator[Row]:
+    for name, size in (("gain", 0.001), ("gain", 0.005), ("tone in X", 0.03)):
+        yield count_false_spins(setup(0.001, 8 * 10**6), name, size, runs // 2, rng)
+
+
+def sound_records(runs: int, rng: Rng) -> Iterator[Row]:
+    """With no spin, the designed one, or one ten times as strong; of lengths from 1,000 to 260,000 pairs."""
+    tests = [setup(0.05, 0), setup(0.05, 0, None), setup(0.05, 0, any_phase=True), setup(0.05, 0, match_gains=True)]
+    cases: list[tuple[Setup, str, list[Noise]]] = [(test, "each of NOISES", [*NOISES.values()]) for test in tests]
+    for time_constant in (10, 100):
+        noise = Noise(lockin_pole=math.exp(-1 / time_constant))
+        cases.append((setup(0.05, 0, 0.1 / time_constant), f"four poles of {time_constant} samples", [noise]))
+    for test, name, noises in cases:
+        for factor in (0, 1, 10):
+            counts: Counter[str] = Counter()
+            for run in range(2 * runs):
+                flip_prob = rng.choice(test.settings.flip_probs)
+                source = Baseband(0.05 * factor, flip_prob, rng=rng, noise=noises[run % len(noises)])
+                _, file, stream = test.run(*source.draw(int(2 ** rng.uniform(10, 18)), 2))
+                counts.update({"file": file, "stream": stream})
+            row = {"noise": name, "test": test.name, "spin / design": factor, "runs": 2 * runs}
+            yield row | {"warned, file": int(counts["file"]), "warned, stream": int(counts["stream"])}
+
+
+def slow_filters(runs: int, rng: Rng) -> Iterator[Row]:
+    """The designed spin, whose correlation time is 50 samples."""
+    test = setup(0.5, 2**16, 0.01)
+    for time_constant in (12, 25, 35, 50, 100):
+        warned = 0
+        for _ in range(runs // 2):
+            i, q = poles(rng.standard_normal((2, test.n)), time_constant)
+            spin = poles(Spin(0.01, rng=rng).draw(test.n), time_constant)
+            warned += test.run(i + math.sqrt(0.5) * q.std() / spin.std() * spin, q)[1]
+        yield {"time constant": time_constant, "runs": runs // 2, "warned, file": warned}
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (false_spins, at_minus_30_db, sound_records, slow_filters)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"of {', '.join(studies)}; by default all")
+    parser.add_argument("--runs", type=int, default=100)
+    options = parser.parse_args()
+    for name in options.studies or studies:
+        rows = list(studies[name](options.runs, np.random.default_rng(1)))
+        print(f"{name.replace('_', ' ')}\n\n{table(rows)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
