@@ -9,150 +9,245 @@ from oscar_methods.stats.catalogue import TESTS
 
 STAGES = ("baseband", "frequency", "cantilever")
 _NOISES = ("white", "correlated", "lockin", "offset", "drift", "pink", "spikes", "level")
+_MODELS = ("telegraph", "interval", "sphere", "gaussian")
+
+_PLAN_EXAMPLES = """\
+examples:
+  oscar plan --signal 4mHz --correlation-time 0.76 --noise-density 25mHz --rate 43
+  oscar plan --signal 4mHz --correlation-time 0.76 --like pilot.csv
+  oscar plan --time 8h --correlation-time 0.76 --like pilot.csv
+  oscar plan --snr-db -20 --test fisher"""
+_DETECT_EXAMPLES = """\
+examples:
+  oscar detect run.csv --signal 4mHz --correlation-time 0.76
+  oscar detect motion.h5 --stage cantilever --t-skip 0.005 --signal 0.5Hz --correlation-time 0.1,0.3,1
+  oscar detect run.csv --snr 0.1 --test fisher"""
 
 
 class _Parser(argparse.ArgumentParser):
     """Leaves out options that were not given, so that the library's defaults are the only ones."""
 
     def __init__(self, **settings: Any) -> None:
-        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **settings)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)")  # so that -1e-3 is a value
+        super().__init__(
+            allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            **settings,
+        )
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)")  # so that -1e-3 is a value, not an option
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
 def whole_number(text: str) -> int:
-    """Accepts 1e6 too."""
+    """The whole number in `text`, which may be written like ``1e6``."""
     if not float(text).is_integer():
         raise ValueError(text)
     return int(text) if text.isdecimal() else int(float(text))
 
 
 def numbers(text: str) -> tuple[float, ...]:
+    """The numbers in `text`, which has commas between them."""
     return tuple(map(float, text.split(",")))
 
 
-def _add_snr(group: Any, required: bool, meaning: str, prefix: str = "") -> None:
-    either = group.add_mutually_exclusive_group(required=required)
-    either.add_argument(f"--{prefix}snr", type=float, metavar="SNR", help=f"power ratio of {meaning}")
-    either.add_argument(f"--{prefix}snr-db", type=float, metavar="DB", help="the same in decibels")
+def _add_snr(group: Any, meaning: str, prefix: str = "") -> None:
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(f"--{prefix}snr", type=float, metavar="SNR", help=meaning)
+    either.add_argument(f"--{prefix}snr-db", type=float, metavar="DB", help="the same, in decibels")
+
+
+def _add_spin(parser: argparse.ArgumentParser) -> Any:
+    """Add the options that describe the spin, and return the group of those in the experimenter's units."""
+    physical = parser.add_argument_group("the spin, in your own units")
+    physical.add_argument(
+        "--signal",
+        metavar="A",
+        help="the weakest spin to find, such as 4mHz: it gives the levels +A and -A before any lock-in filter, or "
+        "shifts the frequency by A; a bare number is in the channel's unit",
+    )
+    physical.add_argument(
+        "--correlation-time",
+        metavar="T[,T...]",
+        help="the spin's autocorrelation is exp(-t/T); in seconds, or such as 760ms; give a list if it is uncertain",
+    )
+    per_sample = parser.add_argument_group("the spin, per tested sample")
+    _add_snr(per_sample, "in place of --signal: the weakest spin's power over the noise's")
+    per_sample.add_argument(
+        "--flip-prob",
+        type=numbers,
+        metavar="P[,P...]",
+        help="in place of --correlation-time: the chance of a flip between samples (default for the bank and balanced "
+        "tests: a list from 0.001 to 0.1)",
+    )
+    return physical
 
 
 def _add_test(parser: argparse.ArgumentParser, default: str) -> Any:
     group = parser.add_argument_group("the test")
     add = group.add_argument
-    _add_snr(group, True, "the samples that the test sees; for a bank, the weakest to detect")
-    add("--test", choices=TESTS, help=f"default: {default}")
-    add("--pfa", type=float, help="allowed false-alarm probability (0.02)")
-    add("--pmiss", type=float, help="allowed miss probability (0.02)")
-    add(
-        "--flip-prob",
-        type=numbers,
-        metavar="P[,P...]",
-        help="spin flips per tested sample; for a bank, or a balanced one, its grid (0.001 to 0.1)",
-    )
-    add("--snr-factors", type=numbers, metavar="F[,F...]", help="a bank's SNRs, as multiples of --snr (1,4)")
-    add("--bank-of", choices=("telegraphs", "filters"), help="a bank's members (telegraphs)")
-    add("--any-phase", action="store_true", help="balanced: the spin may lie at any angle between the channels")
-    add("--max-samples", type=whole_number, metavar="N", help="deadline, in tested samples")
-    add("--calibrate", action="store_true", help="find thresholds that achieve the error rates exactly")
-    return add
+    add("--test", choices=TESTS, help=f"default: balanced with --signal, --any-phase or --match-gains; else {default}")
+    add("--pfa", type=float, help="allowed probability of a false alarm (default: 0.02)")
+    add("--pmiss", type=float, help="allowed probability of missing the spin (default: 0.02)")
+    add("--any-phase", action="store_true", help="allow the spin to lie at any angle between the two channels")
+    add("--match-gains", action="store_true", help="allow the two channels' gains to differ by a constant factor")
+    add("--snr-factors", type=numbers, metavar="F[,F...]", help="a bank's SNRs, over the weakest (default: 1,4)")
+    add("--bank-of", choices=("telegraphs", "filters"), help="a bank's members (default: telegraphs)")
+    add("--max-samples", type=whole_number, metavar="N", help="force a decision after this many tested samples")
+    add("--calibrate", action="store_true", help="find thresholds that give exactly the allowed error rates")
+    return group
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> Any:
+def _add_file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "path",
         metavar="FILE",
         help="text, .lvm, .npy, .npz, HDF5, netCDF, .mat, TDMS, Parquet or WAV; - for text on standard input",
     )
-    add = parser.add_argument_group("reading the file").add_argument
-    add("--rate", type=float, metavar="HZ", help="sample rate, if the file has none")
-    add("--delimiter", choices=("comma", "semicolon", "tab", "space", "pipe"), help="default: detected")
-    add("--decimal", choices=("point", "comma"), help="default: detected")
+
+
+def _add_reading(parser: argparse.ArgumentParser, title: str = "reading the file") -> Any:
+    group = parser.add_argument_group(title)
+    add = group.add_argument
+    add("--rate", type=float, metavar="HZ", help="samples per second in the recording (default: what the file says)")
+    add(
+        "--delimiter",
+        choices=("comma", "semicolon", "tab", "space", "pipe"),
+        help="what separates the columns of text (default: detected)",
+    )
+    add("--decimal", choices=("point", "comma"), help="the decimal mark of text (default: detected)")
     add("--skip-rows", type=whole_number, metavar="N", help="lines to ignore at the top")
-    add("--time-unit", metavar="UNIT", help="of the time column, such as ms or day, if the file names none")
-    add("--allow-gaps", action="store_true", help="at baseband, only warn of lost rows")
-    return add
+    add("--time-unit", metavar="UNIT", help="unit of the time column, such as ms or day, if the file names none")
+    add("--allow-gaps", action="store_true", help="at baseband, warn of lost rows rather than stop")
+    return group
+
+
+def _add_channels(group: Any) -> None:
+    add = group.add_argument
+    add("--channel", metavar="NAME", help="the channel to test, by name or position from 1 (default: X, or the first)")
+    add("--quadrature", metavar="NAME", help="the channel with noise alone (default: Y, or the second)")
+    add("--control", metavar="FILE", help="a recording without a spin, in place of the quadrature channel")
 
 
 def _add_chain(parser: argparse.ArgumentParser) -> Any:
-    add = parser.add_argument_group("the signal chain").add_argument
-    add("--stage", choices=STAGES, help="what the recording holds (baseband)")
-    add("--t-skip", type=float, metavar="S", help="time between spin reversals")
-    add("--t-zero", type=float, metavar="S", help="time of any reversal after the first sample (0)")
-    add("--estimator", choices=("lockin", "music"), help="of the cantilever's frequency (lockin)")
-    add("--out-rate", type=float, metavar="HZ", help="frequency samples per second (16 per reference period)")
-    return add
+    group = parser.add_argument_group("the signal chain")
+    add = group.add_argument
+    add(
+        "--stage",
+        choices=STAGES,
+        help="what the recording holds: a lock-in's two outputs (baseband, the default), the cantilever's frequency, "
+        "or its motion",
+    )
+    add("--t-skip", type=float, metavar="S", help="seconds between spin reversals")
+    add("--t-zero", type=float, metavar="S", help="seconds from the first sample to any reversal (default: 0)")
+    add("--estimator", choices=("lockin", "music"), help="how to find the cantilever's frequency (default: lockin)")
+    add("--out-rate", type=float, metavar="HZ", help="frequency estimates per second (default: 8 per --t-skip)")
+    add("--carrier", type=float, metavar="HZ", help="the cantilever's frequency (default: found in the data)")
+    return group
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="oscar", description="Sequential detection of a single spin in OSCAR recordings.")
-    parser.add_argument("--version", action="version", version=f"oscar-sprt {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
-        sub.add_argument("--json", action="store_true", help="print one JSON object in place of the report")
-        return sub
-
-    plan = command("plan", "say how long a test will take, and its error rates")
-    add = _add_test(plan, "energy")
+def _add_plan(parser: argparse.ArgumentParser) -> None:
+    _add_spin(parser).add_argument(
+        "--time",
+        metavar="T",
+        help="in place of --signal or --snr: find the weakest spin that this time will settle, such as 8h",
+    )
+    add = parser.add_argument_group("the noise").add_argument
+    add(
+        "--noise-density",
+        metavar="D",
+        help="white, one-sided, in the signal's unit per root hertz, such as 25mHz; needs --rate",
+    )
+    add("--like", metavar="FILE", help="take the rate and the noise from this pilot recording")
+    add("--noise", choices=_NOISES, help="with --snr: simulate this kind of noise (default: white)")
     add(
         "--unknown-noise",
         action="store_true",
-        help="telegraph or bank with the quadrature channel as noise reference",
+        help="plan as if detect will have no --noise-var, and will compare the two channels",
     )
-    add("--rate", type=float, metavar="HZ", help="of the recording, to give durations")
-    add("--trials", type=whole_number, metavar="N", help="simulate this many plain trials, unless an equation serves")
-    add("--seed", type=whole_number, help="of that simulation (0)")
-    add("--true-flip-prob", type=float, metavar="P", help="of the spin under H1 (the designed one; a bank's weakest)")
-    add("--noise", choices=_NOISES, help="plan for this kind of noise, by plain simulation (white)")
-    _add_snr(plan, False, "that spin", "true-")
-    _add_chain(plan)
+    _add_test(parser, "energy")
+    group = parser.add_argument_group("how the plan is made")
+    _add_snr(group, "the SNR of the spin that is really there (default: the weakest to find)", prefix="true-")
+    add = group.add_argument
+    add("--true-flip-prob", type=float, metavar="P", help="its flip probability (default: the hardest to find)")
+    add("--trials", type=whole_number, metavar="N", help="simulate this many runs, unless an equation gives the answer")
+    add("--seed", type=whole_number, help="seed of any simulation (default: 0)")
+    _add_channels(_add_reading(parser, "the sample rate, and reading the pilot"))
+    _add_chain(parser)
 
-    info = command("info", "list a recording's sample rate, channels and units")
-    _add_reading(info)
-    info.add_argument("--plot", metavar="FILE", help="draw the record and its spectra to a .png, .pdf or .svg file")
 
-    detect = command("detect", "test a recording or a live stream for a spin")
-    add = _add_test(detect, "energy with --noise-var, otherwise fisher")
-    add(
+def _add_info(parser: argparse.ArgumentParser) -> None:
+    _add_file(parser)
+    _add_reading(parser)
+    parser.add_argument("--plot", metavar="FILE", help="draw the record and its spectra to a .png, .pdf or .svg file")
+
+
+def _add_detect(parser: argparse.ArgumentParser) -> None:
+    _add_file(parser)
+    # This is accepted only so that a command copied from `plan` gets a helpful error.
+    _add_spin(parser).add_argument("--noise-density", help=argparse.SUPPRESS)
+    _add_test(parser, "energy with --noise-var, or fisher without").add_argument(
         "--noise-var",
         type=float,
         metavar="V",
-        help="noise variance of the tested samples; without it, the quadrature channel is used",
+        help="the noise variance of the tested samples (default: compare with the quadrature channel)",
     )
-    add = _add_reading(detect)
-    add("--channel", metavar="NAME", help="channel to test, by name or position from 1 (X, or the first)")
-    add("--quadrature", metavar="NAME", help="quadrature channel (Y, or the second)")
-    add("--control", metavar="FILE", help="a recording without a spin, in place of the quadrature channel")
-    add = _add_chain(detect)
-    add("--carrier", type=float, metavar="HZ", help="cantilever frequency (found in the data)")
-    add("--cutoff", type=float, metavar="RAD", help="low-pass and subsample the baseband; radians per sample")
-    detect.add_argument("--state", metavar="FILE", help="continue from this checkpoint, and keep it up to date")
-    detect.add_argument("--plot", metavar="FILE", help="draw the evidence and spectra to a .png, .pdf or .svg file")
+    _add_channels(_add_reading(parser))
+    _add_chain(parser).add_argument(
+        "--cutoff",
+        type=float,
+        metavar="RAD",
+        help="low-pass and subsample the baseband as the paper does, with this cut-off in radians per sample",
+    )
+    add = parser.add_argument
+    add("--state", metavar="FILE", help="go on from the run that is saved in this file, and keep it up to date")
+    add("--plot", metavar="FILE", help="draw the evidence and spectra to a .png, .pdf or .svg file")
 
-    generate = command("generate", "write a simulated recording")
-    add = generate.add_argument
+
+def _add_generate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("path", metavar="FILE", help=".csv, .txt, .tsv, .npy, .npz or .h5; - for CSV on standard output")
-    add("--stage", choices=STAGES, help="what to write (baseband)")
-    _add_snr(generate, False, "the baseband samples, one per reference period (0.1)")
-    add("--no-spin", dest="spin", action="store_false", help="noise only")
-    add("--flip-prob", type=float, metavar="P", help="spin flips per baseband sample (0.04)")
-    add("--noise-var", type=float, metavar="V", help="baseband noise variance (1)")
-    add(
-        "--model",
-        choices=("telegraph", "interval", "sphere", "gaussian"),
-        help="of spin relaxation (telegraph)",
-    )
-    add("--noise", choices=_NOISES, help="at baseband, what is wrong with the noise (white)")
-    add("--phase-deg", type=float, metavar="DEG", help="at baseband, the spin's angle from i towards q (0)")
-    add("--samples", type=whole_number, metavar="N", help="length of the file (100000 at baseband)")
-    add("--rate", type=float, metavar="HZ", help="sample rate (100, 1600 or 20000, by stage)")
-    add("--t-skip", type=float, metavar="S", help="time between spin reversals (0.005)")
-    add("--carrier", type=float, metavar="HZ", help="cantilever frequency (5500)")
-    add("--amplitude", type=float, help="of the cantilever's oscillation (1)")
-    add("--readout-noise", type=float, metavar="SD", help="white noise added to the interferometer output (0)")
-    add("--seed", type=whole_number, help="default: random, and recorded in the file")
+    add("--stage", choices=STAGES, help="what to write (default: baseband)")
+    add("--samples", type=whole_number, metavar="N", help="length of the file (default: 100000 at baseband)")
+    add("--rate", type=float, metavar="HZ", help="samples per second (default: 100, 1600 or 20000, by stage)")
+    add("--seed", type=whole_number, help="seed of the random numbers (default: random, and recorded in the file)")
+
+    group = parser.add_argument_group("the spin")
+    add = group.add_argument
+    add("--signal", metavar="A", help="the spin's size, such as 4mHz")
+    _add_snr(group, "in place of --signal: the SNR of the baseband samples (default: 0.1)")
+    add("--no-spin", dest="spin", action="store_false", help="write noise alone")
+    add("--correlation-time", metavar="T", help="the spin's correlation time, in seconds or such as 760ms")
+    add("--flip-prob", type=float, metavar="P", help="in its place: flips per baseband sample (default: 0.04)")
+    add("--model", choices=_MODELS, help="how the spin relaxes (default: telegraph)")
+    add("--phase-deg", type=float, metavar="DEG", help="at baseband, the spin's angle from i towards q (default: 0)")
+
+    add = parser.add_argument_group("the noise").add_argument
+    add("--noise-density", metavar="D", help="white, one-sided, in the signal's unit per root hertz, such as 25mHz")
+    add("--noise-var", type=float, metavar="V", help="in its place: the baseband noise variance (default: 1)")
+    add("--noise", choices=_NOISES, help="at baseband, the kind of noise (default: white)")
+
+    add = parser.add_argument_group("the frequency and cantilever stages").add_argument
+    add("--t-skip", type=float, metavar="S", help="seconds between spin reversals (default: 0.005)")
+    add("--carrier", type=float, metavar="HZ", help="the cantilever's frequency (default: 5500)")
+    add("--amplitude", type=float, help="amplitude of the cantilever's oscillation (default: 1)")
+    add("--readout-noise", type=float, metavar="SD", help="white noise added to the interferometer output (default: 0)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of the ``oscar`` command. It raises a ValueError for bad arguments, and does not exit."""
+    parser = _Parser(prog="oscar", description="Sequential detection of a single spin in OSCAR recordings.")
+    parser.add_argument("--version", action="version", version=f"oscar-sprt {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose, add_options, examples in (
+        ("plan", "say how long a test will take, or how weak a spin a given time can find", _add_plan, _PLAN_EXAMPLES),
+        ("info", "list a recording's sample rate, channels and units", _add_info, None),
+        ("detect", "test a recording or a live stream for a spin", _add_detect, _DETECT_EXAMPLES),
+        ("generate", "write a simulated recording", _add_generate, None),
+    ):
+        description = purpose.capitalize() + "."
+        command = commands.add_parser(name, help=purpose, description=description, epilog=examples)
+        command.add_argument("--json", action="store_true", help="print one JSON object in place of the report")
+        add_options(command)
     return parser

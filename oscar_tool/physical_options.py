@@ -56,6 +56,10 @@ class PhysicalOptions:
         leading = self.signal or self.noise_density
         return leading.unit if leading else ""
 
+    def with_signal(self, value: float) -> "PhysicalOptions":
+        """The same options, with a signal of that `value` in the unit in which the user asks."""
+        return replace(self, signal=Quantity(value, self.unit))
+
     def refuse_both(self, snr: object = None, flip_prob: object = None, noise_var: object = None) -> None:
         """Raise a ValueError if `snr`, `flip_prob` or `noise_var` is given beside the option that stands for it."""
         for stated, per_sample, names in (
@@ -87,10 +91,7 @@ class PhysicalOptions:
         density = Quantity(self.noise_density.value, self.noise_density.unit or self.unit)
         value = density.to(unit)
         if value is None:
-            raise ValueError(
-                f"--noise-density {density} cannot be converted to {unit}/√Hz: "
-                f"give it as an amplitude in {unit}, not as a power"
-            )
+            raise ValueError(f"--noise-density {density} cannot be converted to {unit}/√Hz: give it in {unit}")
         return value
 
     def draft(self, options: dict[str, Any]) -> Settings:
@@ -175,6 +176,10 @@ class PhysicalOptions:
         if stage == "frequency" and self.unit and not unit:
             return "Hz"  # a guess, which `guesses` reports
         return unit
+
+    def answer_unit(self, stage: str, unit: str) -> str:
+        """The unit that was typed, or for bare numbers the `tested_unit` of that `stage` and `unit`."""
+        return self.unit or self.tested_unit(stage, unit)
 
     def guesses(self, stage: str, unit: str) -> list[str]:
         """A warning for each unit that had to be guessed, with `stage` and `unit` as for `tested_unit`."""

@@ -13,6 +13,8 @@ from .readers import units
 _NUMBER_AND_UNIT = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d]|[°%]).*)?")
 #: The ways to write "per root hertz" at the end of a noise density.
 _PER_ROOT_HERTZ = re.compile(r"/ ?(?:(?:√|sqrt|root|rt)[ _-]?\(?Hz\)?|Hz\^\(?(?:0?\.5|1/2)\)?)$", re.IGNORECASE)
+#: The marks of a power density. It must not be converted, as Hz²/Hz has the dimension of Hz.
+_POWER = re.compile(r"\^\(?2|\*\*2|²|/ ?Hz", re.IGNORECASE)
 _LONGEST = 80  # characters; longer text is no quantity
 _DIGITS = 12  # kept after a conversion, so that 4mHz and 0.004Hz give the very same number
 
@@ -103,7 +105,10 @@ def density(option: str, given: Given) -> Quantity:
     Quantity
         Its unit is that of the amplitude alone, here mHz.
     """
-    return amplitude(option, _PER_ROOT_HERTZ.sub("", given.strip()) if isinstance(given, str) else given)
+    found = amplitude(option, _PER_ROOT_HERTZ.sub("", given.strip()) if isinstance(given, str) else given)
+    if _POWER.search(found.unit):
+        raise ValueError(f"{option} is an amplitude per √Hz, and not a power per Hz: give the square root of {found}")
+    return found
 
 
 def seconds(option: str, given: Given) -> float:

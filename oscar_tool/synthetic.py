@@ -59,13 +59,13 @@ def _write_npy(file: IO[bytes], blocks: Iterable[Array], about: About) -> None:
 
 
 def _write_npz(path: Path, blocks: Iterable[Array], about: About) -> None:
-    scalars = {"rate": about["rate"], "format_version": 1, "about": json.dumps(about)}
+    extras = {"rate": about["rate"], "format_version": 1, "about": json.dumps(about)}
     if "unit" in about:
-        scalars["unit"] = about["unit"]
+        extras["units"] = [about["unit"]] * len(_COLUMNS[about["stage"]])
     with zipfile.ZipFile(path, "w") as archive:
         with archive.open("data.npy", "w", force_zip64=True) as member:
             _write_npy(member, blocks, about)
-        for key, value in scalars.items():
+        for key, value in extras.items():
             with archive.open(f"{key}.npy", "w") as member:
                 np.save(member, value)
 

@@ -77,9 +77,9 @@ def test_a_turned_spin_is_named_as_such_and_found_with_its_angle(phase_deg, tmp_
 
 def test_no_spin_says_what_was_ruled_out(tmp_path):
     generate(path := tmp_path / "a.npy", spin=False, samples=60_000, seed=1)
-    assert "SNR 0.2 or more, any flip rate, in phase only" in str(detect(path, snr=0.2))
+    assert "an SNR of 0.2 or more, at any flip rate, in phase only" in str(detect(path, snr=0.2))
     found = detect(path, snr=0.2, flip_prob=(0.1, 0.01), any_phase=True)
-    assert "flip probability 0.01, 0.1, at any phase" in str(found) and "SNR 0 to" in found.caption
+    assert "flip probability of 0.01 or 0.1 per sample, at any phase" in str(found) and "SNR 0 to" in found.caption
     assert found.to_dict()["snr_bounds"] == {"low": 0, "high": pytest.approx(0.11, abs=0.09), "level": 0.95}
 
 

@@ -1,13 +1,14 @@
 """`detect`: test one recording for a spin."""
 
+import math
 import os
 from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from oscar_lib._files import PathLike
+from oscar_methods.bounds import Bounds
+from oscar_methods.stats.balanced_signal import white_equivalent
 
 from ..physical_options import GivenTimes, PhysicalOptions
 from ..quantities import Given, linear_snr
@@ -124,11 +125,14 @@ def detect(
     --------
     >>> import tempfile
     >>> from oscar_tool import generate
+    >>> spin = {"signal": "4mHz", "correlation_time": 0.76}
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     about = generate(f"{folder}/run.csv", snr=0.5, samples=20_000, seed=1)
-    ...     result = detect(f"{folder}/run.csv", snr=0.5)
+    ...     about = generate(f"{folder}/run.csv", **spin, noise_density="3mHz", rate=43, samples=20_000, seed=1)
+    ...     result = detect(f"{folder}/run.csv", **spin)
     >>> result.decision
     'H1'
+    >>> result.signal_bounds.low < 4 < result.signal_bounds.high
+    True
     """
     if options.pop("noise_density", None) is not None:
         raise ValueError("--noise-density is for plan: leave it out, as detect measures the noise in the recording")
@@ -147,7 +151,7 @@ def detect(
     run.pipeline.flush()
     if not run.pipeline.stream.n and not store:
         raise ValueError("the recording is too short to give the test a single sample")
-    return _report(run, _parameters(inputs, run, stated))
+    return _report(run, stated, _parameters(inputs, run, stated))
 
 
 def _parameters(inputs: Inputs, run: Run, stated: PhysicalOptions) -> dict[str, Any]:
@@ -163,32 +167,56 @@ def _parameters(inputs: Inputs, run: Run, stated: PhysicalOptions) -> dict[str, 
     }
 
 
-def _report(run: Run, parameters: dict[str, Any]) -> Detection:
+def _report(run: Run, stated: PhysicalOptions, parameters: dict[str, Any]) -> Detection:
     pipeline = run.pipeline
-    signal = run.source.signal
-    result = pipeline.stream.result
-    used = pipeline.input_samples(result.n)
-    has_estimate = result.n and (pipeline.snr.noise_var or pipeline.snr.energies[1])
-    numbers = np.arange(pipeline.evidence.values.size + 1) * pipeline.evidence.step
+    settings = pipeline.settings
+    recorded = run.source.signal
     diagnosis = pipeline.diagnose(run.names)
+
+    # A test that measures the noise is reported as the same test at the SNR that it found, once it has found one.
+    equivalent = white_equivalent(pipeline.stream)
+    stream = equivalent or pipeline.stream
+    snr = settings.snr
+    noise_density = None
+    if equivalent and settings.signal and stated.signal and snr is None:
+        snr = equivalent.test.statistic.snr / pipeline.kept
+        if density := pipeline.noise_density(settings.power / snr):
+            noise_density = density * stated.signal.value / settings.signal
+
+    snr_bounds = signal_bounds = None
+    if snr is not None and (found := pipeline.power_bounds()):
+        to_snr = snr / settings.power
+        snr_bounds = Bounds(found.low * to_snr, found.high * to_snr, found.level)
+        if stated.signal:
+            low, high = (stated.signal.value * math.sqrt(power / settings.power) for power in (found.low, found.high))
+            signal_bounds = Bounds(low, high, found.level)
+
+    input_samples = pipeline.input_samples(stream.n)
+    has_seen_noise = stream.n and (pipeline.snr.noise_var or pipeline.snr.energies[1])
     return Detection(
-        test=pipeline.stream.test,
-        result=result,
+        test=stream.test,
+        result=stream.result,
         channels=run.names,
-        input_samples=used,
-        seconds=used / signal.rate if signal.rate else None,
+        input_samples=input_samples,
+        seconds=input_samples / recorded.rate if recorded.rate else None,
         tested_rate=pipeline.tested_rate,
-        snr_estimate=pipeline.snr.estimate() if has_estimate else None,
+        snr_estimate=pipeline.snr.estimate() if has_seen_noise else None,
         warnings=run.reading_warnings + diagnosis.warnings,
         parameters=parameters,
-        evidence=(np.r_[numbers, result.n], np.r_[0.0, pipeline.evidence.values, result.llr]),
-        rate=signal.rate,
-        rate_source=signal.rate_source,
-        unit=signal.unit,
-        snr_bounds=pipeline.snr_bounds(),
-        snr_kept=pipeline.design_snr / pipeline.settings.power,
-        memory=pipeline.stream.memory,
+        evidence=pipeline.evidence.path(stream),
+        rate=recorded.rate,
+        rate_source=recorded.rate_source,
+        unit=recorded.unit,
+        snr_bounds=snr_bounds,
+        snr_kept=pipeline.kept,
+        memory=stream.memory,
         doubtful=bool(diagnosis.doubts),
         spectrum=pipeline.spectrum,
         findings=tuple(diagnosis.findings),
+        snr=None if snr is None else stream.test.statistic.snr,
+        flip_probs=settings.flip_probs,
+        signal=stated.signal.value if stated.signal else None,
+        signal_unit=stated.answer_unit(settings.stage, recorded.unit) if stated.signal else "",
+        signal_bounds=signal_bounds,
+        noise_density=noise_density,
     )

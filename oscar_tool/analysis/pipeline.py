@@ -7,81 +7,104 @@ from typing import Any
 
 import numpy as np
 
+from oscar_lib import physical
 from oscar_lib._checks import Array
 from oscar_lib.chain.lowpass import LowPass, Subsampler, subsampling
 from oscar_lib.chain.snr import SnrEstimator
 from oscar_lib.chain.stage import Stateful
-from oscar_lib.sprt import SPRT, Stream
-from oscar_lib.stats.base import Data
+from oscar_lib.sprt import SPRT
 from oscar_methods.bounds import Bounds, SnrBounds
 from oscar_methods.spectrum import Spectrum
 
 from . import octaves
 from .diagnostics import Checks, Diagnosis
+from .evidence import Evidence
 from .front import first_out_rate
 from .monitor import Monitor
 from .settings import Settings
 
-_WORTH_A_THREAD = 1 << 16  # samples
-
-
-class Evidence(Stateful):
-    """The log-likelihood ratio at every `step`-th sample: at most 2048 points, and 256 once the run is long."""
-
-    carried = ("step", "values")
-    _TRACED = 1 << 14  # samples; recording the ratio at every one is slow
-
-    def __init__(self) -> None:
-        self.step, self.values = 1, np.empty(0)
-
-    def follow(self, stream: Stream, data: Data) -> int:
-        """Feed `stream` up to its decision, and return how many samples it used."""
-        first = stream.n
-        while (start := stream.n - first) < data[0].size and not stream.is_over:
-            before, traced = stream.n, stream.n < self._TRACED
-            size = self._TRACED - before if traced else self.step - before % self.step
-            piece = tuple(x[start : start + size] for x in data)
-            trace = np.empty(piece[0].size * traced)
-            stream.feed(piece, trace)
-            if traced:
-                self.values = np.append(self.values, trace[(-1 - before) % self.step : stream.n - before : self.step])
-            elif stream.n % self.step == 0:
-                self.values = np.concatenate((self.values, (stream.llr,)))
-            while self.values.size > (2048 if stream.n <= self._TRACED else 256):
-                self.step, self.values = 2 * self.step, self.values[1::2].copy()
-        return stream.n - first
+_WORTH_A_THREAD = 1 << 16  # samples in a block; chosen so that starting a thread costs little beside the work
+#: Chosen. Noise alone spreads a frequency estimate evenly over its band, with a standard deviation of 0.29 out_rate.
+_NO_OSCILLATION = 1 / 6  # of out_rate
 
 
 class Pipeline:
-    """Takes blocks of the recording's channels. Its state does not depend on how they were cut.
+    """Takes blocks of a recording's channels through the chain to the test, and watches them for faults.
 
-    `test` gives the error rates, the deadline and any thresholds. Its statistic is designed anew, for the
-    SNR that the chain keeps. With `control`, the second channel of each block is a recording of its own.
+    The chain is that of the paper's section 2.1.1: a frequency estimator and a correlator (`fronts`), then a low-pass
+    and a subsampler (`filters`), each only if the settings ask for it. Nothing depends on how the blocks were cut.
+
+    Parameters
+    ----------
+    settings
+        The test and the chain.
+    test
+        Gives the error rates, the deadline and any stored thresholds. Its statistic is designed anew, for the share
+        of the spin that the chain keeps.
+    rate
+        Of the recording, Hz, if it is known.
+    control
+        Whether the second channel of each block is a recording of its own.
+    watch_only
+        Keep the spectrum and watch for faults, but run no test. This is how a pilot is read.
+
+    Attributes
+    ----------
+    stream : Stream
+        The running test.
+    design_power : float
+        What the chain keeps of `Settings.power`, which is what that test is designed for.
+    out_rate : float or None
+        Of the frequency estimator, Hz, if there is one.
+    raw, tested : list of Monitor
+        Of the two channels before the correlator, and as the test sees them.
     """
 
-    def __init__(self, settings: Settings, test: SPRT, rate: float | None, control: bool = False) -> None:
-        self.settings, self.rate, self.control, self._test = settings, rate, control, test
+    def __init__(
+        self, settings: Settings, test: SPRT, rate: float | None, control: bool = False, watch_only: bool = False
+    ) -> None:
+        self.settings = settings
+        self.rate = rate
+        self.control = control
+        self._test = test
+        self._watch_only = watch_only
         self._out_rates = settings.out_rates(rate)
         self._design(self._out_rates[0])
+        self.filters = []
+        if settings.cutoff is not None:
+            self.filters = [(LowPass(settings.cutoff), Subsampler(subsampling(settings.cutoff))) for _ in "iq"]
+        self._direct = not self.fronts and not self.filters  # the test sees the recorded samples themselves
         self.snr = SnrEstimator(test.statistic.known_noise)
         self.evidence = Evidence()
         self.spectrum = Spectrum()
         self._octaves: list[list[float]] | None = None  # the spectrum of what a state of format 2 had counted
-        self.raw, self.tested = [Monitor(), Monitor()], [Monitor(), Monitor()]
-        cutoff = settings.cutoff
-        self.filters = [] if cutoff is None else [(LowPass(cutoff), Subsampler(subsampling(cutoff))) for _ in "iq"]
-        self._direct = not self.fronts and not self.filters
+        self.raw = [Monitor(), Monitor()]
+        self.tested = [Monitor(), Monitor()]
 
-    def _design(self, out_rate: float | None, snr: float | None = None) -> None:
-        settings, self.out_rate = self.settings, out_rate
-        self.fronts = [settings.front(self.rate, out_rate) for _ in range(1 + self.control) if settings.t_skip]
-        if snr is None:
-            snr = settings.arriving_power(self.fronts[0], self.control) if self.fronts else settings.power
-        self.design_snr, test = snr, replace(self._test, statistic=settings.statistic(snr))
+    def _design(self, out_rate: float | None, power: float | None = None) -> None:
+        """Build the front of the chain for that `out_rate`, and the test for the `power` that arrives."""
+        self.out_rate = out_rate
+        self.fronts = []
+        if self.settings.t_skip:
+            self.fronts = [self.settings.front(self.rate, out_rate) for _ in range(2 if self.control else 1)]
+        self._start_test(power)
+
+    def _start_test(self, power: float | None = None) -> None:
+        settings = self.settings
+        if power is None:
+            power = settings.arriving_power(self.fronts[0], self.control) if self.fronts else settings.power
+        self.design_power = power
+        test = replace(self._test, statistic=settings.statistic(power))
         self.stream = (test if test.thresholds else settings.calibrated(test)).start()
         self.bounds = SnrBounds(self.stream)
 
+    def redesign(self, settings: Settings) -> None:
+        """Start a test for the spin of other `settings`, with the same chain. What has been watched is kept."""
+        self.settings = settings
+        self._start_test()
+
     def _parts(self) -> dict[str, Stateful | SnrBounds | Spectrum]:
+        """All that has a memory, by the name under which state files hold it."""
         parts: dict[str, Any] = {"test": self.stream, "snr": self.snr, "evidence": self.evidence}
         parts |= {"bounds": self.bounds, "spectrum": self.spectrum}
         for prefix, front in zip(("", "control_"), self.fronts, strict=False):
@@ -93,22 +116,24 @@ class Pipeline:
         return {name: part for name, part in parts.items() if part is not None}
 
     def state(self) -> dict[str, Any]:
-        design = {"out_rate": self.out_rate, "snr": self.design_snr}
+        """The memory of every part, as plain JSON values."""
+        design = {"out_rate": self.out_rate, "snr": self.design_power}
         parts = {name: part.state() for name, part in self._parts().items()}
         return {"design": design, "octaves": self._octaves} | parts
 
     def restore(self, state: dict[str, Any]) -> None:
-        """An older state goes on with the design that it had then. The parts that it lacks start now."""
+        """Go on from `state`. An older one keeps the design that it had, and the parts that it lacks start now."""
         design = state.get("design") or {"out_rate": self.settings.out_rate, "snr": self.settings.snr}
         if self.out_rate and not design["out_rate"]:
             design["out_rate"] = first_out_rate(self.rate or 0.0, self.settings.t_skip or 0.0)
-        self._design(**design)
+        self._design(design["out_rate"], design["snr"])
         self._octaves = state.get("octaves")
         for name, part in self._parts().items():
             if "design" in state or name in state:
                 part.restore(state[name])
 
     def update(self, block: list[Array]) -> None:
+        """Take the next `block`: the samples of the tested channel, and those of the second one if there is any."""
         self._pass_on(self._demodulate(block) if self.out_rate else block)
 
     def flush(self) -> None:
@@ -126,11 +151,13 @@ class Pipeline:
             lower = [out_rate for out_rate in self._out_rates if (out_rate or 0) < (self.out_rate or 0)]
             if self.raw[0].n or not lower:
                 raise
-        self._test = replace(self._test, thresholds=None) if self.settings.calibrate else self._test
+        if self.settings.calibrate:  # the thresholds were those for another SNR
+            self._test = replace(self._test, thresholds=None)
         self._design(lower[0])
         return self._demodulate([np.r_[before, x] for before, (_, x) in zip(held, stages, strict=True)], last)
 
     def _pass_on(self, raw: list[Array]) -> None:
+        """Take frequencies or baseband samples through the rest of the chain."""
         block = raw
         if self.fronts:
             pairs = [front.correlator.update(x) for front, x in zip(self.fronts, block, strict=False)]
@@ -154,11 +181,15 @@ class Pipeline:
     def _watch(self, raw: list[Array], block: list[Array]) -> None:
         for monitor, x in zip(self.raw, raw, strict=False):
             monitor.update(x)
-        for monitor, x in zip([] if self._direct else self.tested, block, strict=False):
-            monitor.update(x)
+        if not self._direct:
+            for monitor, x in zip(self.tested, block, strict=False):
+                monitor.update(x)
 
     def _decide(self, block: list[Array]) -> None:
-        data = self.stream.test.statistic.samples(*block[: self.stream.test.statistic.channels])
+        if self._watch_only:
+            return
+        statistic = self.stream.test.statistic
+        data = statistic.samples(*block[: statistic.channels])
         if used := self.evidence.follow(self.stream, data):
             data = tuple(x[:used] for x in data)
             self.snr.update(*data)
@@ -166,17 +197,37 @@ class Pipeline:
 
     def input_samples(self, n: int) -> int:
         """How many samples of the recording it takes to make `n` tested ones."""
-        n *= self.filters[0][1].step if self.filters else 1
+        if self.settings.cutoff is not None:
+            n *= subsampling(self.settings.cutoff)
         return self.fronts[0].input_samples(n) if self.fronts else n
 
     @property
     def tested_rate(self) -> float | None:
+        """The rate of the samples that the test sees, Hz, if it is known."""
         return self.settings.tested_rate(self.rate)
 
-    def snr_bounds(self) -> Bounds | None:
-        """In the terms of `settings.snr`. At an unknown phase, the chain may have kept all of it."""
-        found, kept = self.bounds.bounds(), self.design_snr / self.settings.power
-        return found and Bounds(found.low / (1.0 if self.settings.any_phase else kept), found.high / kept, found.level)
+    @property
+    def kept(self) -> float:
+        """The share of `Settings.power` that the test is designed for."""
+        return self.design_power / self.settings.power
+
+    def power_bounds(self) -> Bounds | None:
+        """Bounds on the spin's power before the chain, in the terms of `Settings.power`."""
+        found = self.bounds.bounds()
+        if found is None:
+            return None
+        kept_at_best = 1.0 if self.settings.any_phase else self.kept  # a lucky phase may have lost nothing
+        return Bounds(found.low / kept_at_best, found.high / self.kept, found.level)
+
+    def noise_density(self, noise_var: float) -> float | None:
+        """The density of the white noise before the chain that gives the tested samples the variance `noise_var`.
+
+        It is one-sided, in the samples' unit per √Hz. It is None if the sample rate is not known.
+        """
+        if self.settings.t_skip:
+            noise_var /= self.fronts[0].kept().noise
+        rate = physical.baseband_rate(self.settings.t_skip) if self.settings.t_skip else self.rate
+        return math.sqrt(noise_var / physical.noise_var(1.0, rate)) if rate else None
 
     def diagnose(self, names: list[str]) -> Diagnosis:
         """Check the samples so far. `names` are those of the recording's channels."""
@@ -186,7 +237,7 @@ class Pipeline:
         raw = self.raw[: len(self.fronts) or statistic.channels]
         if self.out_rate:
             names = [f"{name}, demodulated" for name in names]
-        spectra = [self.spectrum.bins()]
+        spectra = [self.spectrum.bins()] if q.n else []  # these checks compare two channels
         if self._octaves:
             spectra.append(octaves.as_bins(self._octaves))
         checks = Checks(
@@ -200,11 +251,14 @@ class Pipeline:
             rate=self.tested_rate,
         )
         found = checks.diagnose()
-        if self.out_rate and any(monitor.n and math.sqrt(monitor.variance) > self.out_rate / 6 for monitor in raw):
+        if self.out_rate and any(
+            monitor.n and math.sqrt(monitor.variance) > _NO_OSCILLATION * self.out_rate for monitor in raw
+        ):
             found.doubts.append(
                 "the demodulated frequency scatters over its whole band: no steady oscillation at the carrier"
             )
-        if settings.noise_var and statistic.known_noise is None:
+        gave_the_snr = settings.signal and settings.snr
+        if settings.noise_var and statistic.known_noise is None and not gave_the_snr:
             but = ", beyond a check against the quadrature channel" if settings.test == "fisher" else ""
             found.remarks.append(f"--noise-var is not used by --test {settings.test}{but}")
         return found

@@ -50,9 +50,8 @@ class Run:
     source: Source
     pipeline: Pipeline
     control: Control | None
-    guesses: list[str]  #: warnings about units that had to be guessed
+    remarks: list[str]  #: warnings that were known before the first sample, such as a unit that had to be guessed
     is_pilot: bool
-    is_alone: bool  #: whether it is a pilot with one channel, which then stands for both
 
     def to_the_end(self) -> None:
         """Feed the pipeline the whole of a file, or a stream up to the decision."""
@@ -93,7 +92,7 @@ class Run:
     @property
     def reading_warnings(self) -> list[str]:
         """Those that come from reading the files, and not from the samples in them."""
-        warnings = [*self.source.warnings, *self.guesses]
+        warnings = [*self.source.warnings, *self.remarks]
         if self.control:
             warnings += self.control.warnings
             if self._lacks_control and not self.is_pilot:
@@ -109,11 +108,7 @@ class Run:
         return self.source.live and not self.is_pilot and (self.pipeline.stream.is_over or self._lacks_control)
 
     def _feed(self, block: list[Array]) -> None:
-        if self.control:
-            block = self.control.beside(block[0])
-        elif self.is_alone:
-            block = [block[0], block[0]]
-        self.pipeline.update(block)
+        self.pipeline.update(self.control.beside(block[0]) if self.control else block)
 
     def _finish(self) -> None:
         self.source.finish()
@@ -160,19 +155,23 @@ def open_run(inputs: Inputs, stated: PhysicalOptions, draft: Settings, saved: St
         )
         signal = source.signal
         settings = saved.settings if saved else stated.complete(draft, signal.rate, signal.unit)
-        pipeline = _pipeline(settings, signal.rate, saved, has_control)
+        pipeline = _pipeline(settings, signal.rate, saved, inputs)
         control = None
         if inputs.control is not None:
             with named_as_control():
                 used = saved.chain["control"] if saved else {}
                 control = Control(stack.enter_context(inputs.reading.open(inputs.control)), request, signal, used)
-        yield Run(source, pipeline, control, stated.guesses(settings.stage, signal.unit), inputs.is_pilot, is_alone)
+        remarks = stated.guesses(settings.stage, signal.unit)
+        if is_alone:
+            remarks.append("there is only one channel, so detect will need a recording without a spin as --control")
+        yield Run(source, pipeline, control, remarks, inputs.is_pilot)
 
 
-def _pipeline(settings: Settings, rate: float | None, saved: State | None, control: bool) -> Pipeline:
+def _pipeline(settings: Settings, rate: float | None, saved: State | None, inputs: Inputs) -> Pipeline:
     """A new pipeline, or the saved one with the thresholds that it had."""
     uncalibrated = replace(settings, calibrate=False).sprt()  # the pipeline calibrates for the SNR that arrives
-    pipeline = Pipeline(settings, replace(uncalibrated, thresholds=saved.thresholds if saved else None), rate, control)
+    test = replace(uncalibrated, thresholds=saved.thresholds if saved else None)
+    pipeline = Pipeline(settings, test, rate, control=inputs.control is not None, watch_only=inputs.is_pilot)
     if saved:
         pipeline.restore(saved.chain)
     return pipeline

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from oscar_lib import _checks as check
 from oscar_lib import physical
@@ -12,6 +13,7 @@ from oscar_lib.stats.base import Statistic, settle
 from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 from oscar_methods.stats.balanced import Balanced
+from oscar_methods.stats.balanced_signal import BalancedSignal
 from oscar_methods.stats.bank import FLIP_PROBS, SNR_FACTORS, Bank
 from oscar_methods.stats.catalogue import TESTS
 from oscar_methods.stats.filtered import Filtered
@@ -55,6 +57,7 @@ class Settings:
     estimator: str = "lockin"
     cutoff: float | None = None
     any_phase: bool = False
+    match_gains: bool = False
     signal: float | None = None
     correlation_time: tuple[float, ...] | None = None
 
@@ -89,7 +92,7 @@ class Settings:
             settle(self, bank_of=check.one_of("bank_of", self.bank_of or "telegraphs", MEMBERS))
 
     def _usual_test(self) -> str:
-        if self.signal or self.any_phase:
+        if self.signal or self.any_phase or self.match_gains:
             return "balanced"
         return "fisher" if self.noise_var is None else "energy"
 
@@ -102,6 +105,8 @@ class Settings:
             raise ValueError("--snr-factors needs --test bank or --test balanced")
         if self.any_phase and self.test != "balanced":
             raise ValueError("--any-phase needs --test balanced")
+        if self.match_gains and self.test != "balanced":
+            raise ValueError("--match-gains needs --test balanced")
         if self.test == "telegraph" and len(self.flip_probs) != 1:
             raise ValueError(
                 "--test telegraph needs one --correlation-time or one --flip-prob; if it is unknown, use --test bank"
@@ -109,7 +114,7 @@ class Settings:
         if self.test == "energy" and self.noise_var is None:
             instead = "leave out --test" if self.signal else "use --test fisher"
             raise ValueError(f"--test energy needs --noise-var; if it is unknown, {instead}")
-        if self.snr is None:
+        if self.snr is None and self.test != "balanced":
             raise ValueError(
                 f"--test {self.test} cannot measure the noise, which --signal needs: "
                 "give --noise-var, or leave out --test"
@@ -160,7 +165,10 @@ class Settings:
         return bank if len(bank.members) > 1 else bank.members[0]
 
     def _balanced(self, power: float, flip_prob: float) -> Statistic:
-        return Balanced(power, flip_prob, any_phase=self.any_phase)
+        options: dict[str, Any] = {"any_phase": self.any_phase, "match_gains": self.match_gains}
+        if self.snr is None:
+            return BalancedSignal(math.sqrt(power), flip_prob, **options)
+        return Balanced(power, flip_prob, **options)
 
     def sprt(self) -> SPRT:
         """The whole test, calibrated if that was asked for."""
