@@ -10,7 +10,8 @@ from oscar_lib._display import printable
 from oscar_lib._extras import needs
 from oscar_lib._files import PathLike
 from oscar_lib.plots import BLUE, GREEN, ORANGE, PURPLE, RED, STYLE, draw_thresholds, save_picture
-from oscar_lib.sprt import SPRT, Result
+from oscar_lib.sprt import SPRT
+from oscar_lib.stats.base import Statistic
 from oscar_methods.findings import Finding
 from oscar_methods.lookalikes import Sought, designed_density
 from oscar_methods.spectrum import Bins, Spectrum
@@ -48,7 +49,7 @@ class Spectra(Evidence, Protocol):
     """What the spectra show besides. The result of `detect` is one."""
 
     @property
-    def result(self) -> Result: ...
+    def leading_member(self) -> Statistic | None: ...
     @property
     def spectrum(self) -> Spectrum | None: ...
     @property
@@ -216,7 +217,7 @@ def draw_difference(ax: Axes, detection: Spectra) -> None:
     hertz = rate or 1
     one_sided = 2 / hertz
 
-    designed = designed_density(bins, detection.result.favoured or sought.members[0])
+    designed = designed_density(bins, detection.leading_member or sought.members[0])
     group = np.floor(np.log10(bins.frequency) * _POINTS_A_DECADE)
     counts = np.bincount(np.unique(group, return_inverse=True)[1], bins.count)
     squares = bins.ii**2 if statistic.known_noise else bins.ii**2 + bins.qq**2

@@ -9,6 +9,7 @@ from typing import Any
 from oscar_lib._files import PathLike
 from oscar_methods.bounds import Bounds
 from oscar_methods.stats.balanced_signal import white_equivalent
+from oscar_methods.stats.bank import members_of
 
 from ..physical_options import GivenTimes, PhysicalOptions
 from ..quantities import Given, linear_snr
@@ -213,6 +214,7 @@ def _report(run: Run, stated: PhysicalOptions, parameters: dict[str, Any]) -> De
         doubtful=bool(diagnosis.doubts),
         spectrum=pipeline.spectrum,
         findings=tuple(diagnosis.findings),
+        leading_member=pipeline.stream.result.favoured or members_of(pipeline.stream.test.statistic).statistics[0],
         snr=None if snr is None else stream.test.statistic.snr,
         flip_probs=settings.flip_probs,
         signal=stated.signal.value if stated.signal else None,

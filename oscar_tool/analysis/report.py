@@ -14,6 +14,7 @@ from oscar_lib._display import Readable, printable
 from oscar_lib._files import PathLike
 from oscar_lib._version import __version__
 from oscar_lib.sprt import SPRT, Result, fixed_sample_size
+from oscar_lib.stats.base import Statistic
 from oscar_lib.theory import wald
 from oscar_methods.bounds import Bounds
 from oscar_methods.findings import Finding
@@ -71,6 +72,8 @@ class Detection(Readable):
         That of the tested channels, over all that was read.
     findings
         The look-alikes that the warnings name.
+    leading_member
+        The statistic as it was run, and not its equivalent. Of a bank, it is the member with the most evidence.
     snr, flip_probs
         The SNR and the flip probabilities per tested sample that the test is designed for, as given or as derived.
         `snr` is None if the test has yet to measure the noise.
@@ -112,6 +115,7 @@ class Detection(Readable):
     doubtful: bool = False
     spectrum: Spectrum | None = None
     findings: tuple[Finding, ...] = ()
+    leading_member: Statistic | None = None
     snr: float | None = None
     flip_probs: tuple[float, ...] = ()
     signal: float | None = None
