@@ -142,7 +142,7 @@ class Bank(Statistic):
     @cached_property
     def weakest(self) -> Statistic:
         """The member whose spin is slowest to show. Simulations use that spin unless they are told otherwise."""
-        return min(self.members, key=lambda member: member.drifts()[1])
+        return min(self.members, key=lambda member: (member.drifts()[1], member.snr))
 
     @cached_property
     def _log_weights(self) -> Array:
