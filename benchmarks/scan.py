@@ -1,7 +1,7 @@
 """What a scan saves against a raster, and what its bookkeeping costs. These are the tables of docs/scan.md.
 
-Name the parts to run, out of cost, gain, early and balanced; by default all, which takes some minutes.
-Costs are CPU time.
+Name the parts to run, out of cost, overhead, gain, early, balanced and warnings. By default all run, which takes
+about ten minutes. Costs are CPU time.
 """
 
 import sys
@@ -18,7 +18,8 @@ from oscar_lib.models import Baseband
 from oscar_lib.noise import NOISES
 from oscar_lib.stats.base import Statistic
 from oscar_lib.tables import Table
-from oscar_methods import Balanced, Filtered, Scan, Telegraph
+from oscar_methods import Balanced, Bank, Filtered, Scan, Telegraph
+from oscar_methods.imaging.image_check import ImageCheck
 
 SNR, FLIP_PROB, PIXELS, ERROR, CHUNK = 0.01, 0.04, 1024, 0.02, 250
 Row = dict[str, Any]
@@ -83,6 +84,7 @@ def study(
         "moves a pixel": np.mean([scan.moves for scan in scans]) / pixels,
         "missed": f"{np.sum(~found[:, truth > 0])} of {spins * images}",
         "false": f"{found[:, truth == 0].any(axis=1).sum()} of {images}",
+        "warned": f"{sum(bool(scan.warnings) for scan in scans)} of {images}",
     }
 
 
@@ -146,8 +148,88 @@ def balanced(rng: np.random.Generator) -> Iterator[Row]:
         yield {"noise": noise, "snr": snr, "chunk": chunk} | row
 
 
+def flawed_image(
+    statistic: Statistic,
+    rng: np.random.Generator,
+    *,
+    spins: int = 0,
+    strength: float = 1.0,
+    noise: str = "white",
+    gain: float = 1.0,
+    tone: float = 0.0,
+    offsets: float = 0.0,
+    chunk: int = 1000,
+    until: float = np.inf,
+) -> tuple[bool, bool]:
+    """Whether an image of 64 pixels showed a false spin, and whether it had a warning.
+
+    The in-phase channel is multiplied by `gain`, and has a `tone` of that amplitude at 0.01 cycles a sample. Each
+    channel of each pixel has a random offset, with the standard deviation `offsets`. The scan is cut short at `until`
+    samples a pixel.
+    """
+    truth = strength * statistic.snr * (rng.permutation(64) < spins)
+    levels = rng.normal(0, offsets, (truth.size, 2))
+    sources = {snr: Baseband(snr, FLIP_PROB, rng=rng, noise=noise) for snr in np.unique(truth)}
+    scan = Scan(statistic, truth.size)
+    while scan.measured < until * truth.size and (pixel := scan.next()) is not None:
+        i, q = sources[truth[pixel]].draw(chunk, 2)
+        i = gain * i
+        if tone:
+            i += tone * np.sin(2 * np.pi * 0.01 * (scan.measured + np.arange(chunk)))
+        scan.update(pixel, i + levels[pixel, 0], q + levels[pixel, 1])
+    return bool(np.any(scan.decisions[truth == 0] == "H1")), bool(scan.warnings)
+
+
+def warnings(rng: np.random.Generator, images: int = 100) -> Iterator[Row]:
+    """How many images show a false spin and how many have a warning, with a fault and without."""
+    snr = 0.05
+    usual = Balanced(snr, FLIP_PROB)
+    angles = Telegraph(snr, FLIP_PROB, None)
+    cases: dict[str, tuple[Statistic, dict[str, Any]]] = {
+        "gain 2.5% high": (usual, {"gain": 1.025}),
+        "gain 1% high": (usual, {"gain": 1.01}),
+        "gain 0.5% high": (usual, {"gain": 1.005}),
+        "gain 2.5% high, 3 spins, offsets": (usual, {"gain": 1.025, "spins": 3, "offsets": 10.0}),
+        "a tone of 0.15 in one channel": (usual, {"tone": 0.15}),
+        "clean, offsets": (usual, {"offsets": 10.0}),
+        "clean, 3 spins, offsets": (usual, {"spins": 3, "offsets": 10.0}),
+        "clean, 32 spins at 10 times the SNR": (usual, {"spins": 32, "strength": 10.0}),
+        "clean, 3 spins at 10 times, cut short": (usual, {"spins": 3, "strength": 10.0, "until": 1500}),
+        "clean, 3 spins, lock-in noise": (Balanced(0.3, FLIP_PROB), {"spins": 3, "noise": "lockin"}),
+        "clean, 3 spins, a bank": (Bank.grid(2 * snr, (0.01, 0.04), [1], member=Balanced), {"spins": 3}),
+        "clean, 3 spins, Telegraph, chunks of 100": (angles, {"spins": 3, "chunk": 100}),
+    }
+    for name, (statistic, case) in cases.items():
+        false, warned = np.transpose([flawed_image(statistic, rng, **case) for _ in range(images)])
+        counts = {"false": false.sum(), "false and unwarned": np.sum(false & ~warned), "warned": warned.sum()}
+        yield {"case": name, "images": images} | counts
+
+
+def overhead(rng: np.random.Generator, steps: int = 1000) -> Iterator[Row]:
+    """The time that the spectrum for the warnings adds to a scan with `Balanced`, as the best of several runs."""
+    for chunk in (1, 10, 50, 250, 1000):
+        chunks = rng.standard_normal((min(steps, 200_000 // chunk), 2, chunk))
+        best = {True: np.inf, False: np.inf}
+        for checked in (True, False) * 5:
+            scan = Scan(Balanced(0.05, FLIP_PROB), 64)
+            if not checked:
+                scan._check = ImageCheck(Energy(1.0), 1)  # which does nothing, as that statistic has one channel
+            start = time.process_time()
+            for data in chunks:
+                scan.update(scan.next() or 0, *data)
+            best[checked] = min(best[checked], (time.process_time() - start) / len(chunks))
+        yield {"chunk": chunk, "µs a chunk": 1e6 * best[True], "over the time without it": best[True] / best[False]}
+
+
 if __name__ == "__main__":
-    parts = {"cost": cost, "gain": gain, "early": early, "balanced": balanced}
+    parts = {
+        "cost": cost,
+        "overhead": overhead,
+        "gain": gain,
+        "early": early,
+        "balanced": balanced,
+        "warnings": warnings,
+    }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no part {unknown.pop()!r}; the parts are {', '.join(parts)}")
     for part in sys.argv[1:] or parts:

@@ -402,7 +402,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "cause"),
     [
-        ({"format_version": 2}, {}, "format version 2"), ({"format": "x"}, {}, "not a scan"), ({"tip": 6}, {}, "tip"),
+        ({"format_version": 3}, {}, "format version 3"), ({"format": "x"}, {}, "not a scan"), ({"tip": 6}, {}, "tip"),
         ({"shape": [7]}, {}, "its n is"), ({"statistic": {}}, {}, "damaged"), ({}, {"llr": [np.nan] * 6}, "finite"),
         ({}, {"n": np.array([{}] * 6)}, "allow_pickle"),
     ],
@@ -428,6 +428,7 @@ def test_it_prints_readably():
         "Pixels   1 with a spin, 1 empty, 1,998 undecided (1,997 not yet visited)",
         "Samples  1,502, or 1 a pixel",
         "Moves    2, with a least dwell of 30 samples",
+        "Checked  nothing, as the check for look-alikes of a spin needs two channels",
     ]
 
 

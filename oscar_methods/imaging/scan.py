@@ -22,6 +22,7 @@ from oscar_lib.sprt import SPRT, Result, Stream
 from oscar_lib.stats.base import Statistic
 
 from . import scan_file
+from .image_check import ImageCheck
 from .tournament import Rank, Tournament
 from .visits import in_visits, upper_threshold
 
@@ -122,6 +123,7 @@ class Scan(Readable):
         self._n = np.zeros(size, np.int64)
         self._llr = np.zeros(size)
         self._stopped = np.zeros(size, bool)
+        self._check = ImageCheck(statistic, self.min_dwell)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -146,6 +148,16 @@ class Scan(Readable):
     def llr(self) -> Array:
         """For each pixel, its log-likelihood ratio. This is the best image so far."""
         return self._llr.reshape(self.shape).copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What in the whole image looks like a gain error, a line or drift, and could pass for a spin or hide one.
+
+        This is the check that `detect` makes for look-alikes (docs/warnings.md). If there is a warning, the error rates
+        may not hold. The check compares the two channels, so for a statistic of one channel the list is always empty.
+        `Fisher` is told only of lines. The scan's report says what was checked.
+        """
+        return self._check.warnings()
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Draw the map of the evidence and the map of the time spent.
@@ -174,12 +186,18 @@ class Scan(Readable):
         if self.wasted:
             samples += f"; {self.wasted:,} lost to gaps between visits"
         shape = " × ".join(f"{size:,}" for size in self.shape)
+        warnings = self.warnings
+        errors = f"{self.pfa:g} for any false spin in the image, {self.pmiss:g} for missing each spin"
+        if warnings:
+            errors += "; these may not hold (see below)"
         lines = [
             ("Scan", f"{shape} pixels, by {self.test.statistic}"),
-            ("Errors", f"{self.pfa:g} for any false spin in the image, {self.pmiss:g} for missing each spin"),
+            ("Errors", errors),
             ("Pixels", pixels),
             ("Samples", samples),
             ("Moves", f"{self.moves:,}, with a least dwell of {self.min_dwell:,} samples"),
+            ("Checked", self._check.coverage(int(self._n.sum()))),
+            *(("Warning", warning) for warning in warnings),
         ]
         return "\n".join(f"{label:<9}{text}" for label, text in lines)
 
@@ -254,6 +272,7 @@ class Scan(Readable):
         result = stream.update(*data)
         if data[0].size:
             self._move_to(index)
+            self._check.update(data, used=stream.n - self._n.item(index))
             self._visit += data[0].size
             self.measured += data[0].size
             self._memory[index] = stream.memory
@@ -268,6 +287,7 @@ class Scan(Readable):
         if self._visiting:
             self.wasted += self._summed.wasted(self._memory[self._tip])
             self._summed.after_gap(self._memory[self._tip], self._llr[self._tip])
+        self._check.end_visit()
         self._visit = 0
 
     def _move_to(self, index: int) -> None:
@@ -320,6 +340,7 @@ class Scan(Readable):
             "ageing": self._ageing,
             "tip": self._tip,
             "visit": self._visit,
+            "spectrum": self._check.state(),
         }
         scan_file.write(path, self.test.statistic, header, self._arrays)
 
@@ -355,6 +376,8 @@ class Scan(Readable):
             scan._tip = check.count("tip", header["tip"], _NOWHERE)
             if scan._tip >= scan._n.size:
                 raise ValueError(f"its tip, at {scan._tip}, is outside the image")
+            if header["format_version"] > 1:  # version 1 kept no spectrum, so the check begins with the next sample
+                scan._check.restore(header["spectrum"])
             fill(scan._arrays)
         scan._prepare()
         return scan

@@ -19,7 +19,7 @@ from oscar_lib.stats.base import Statistic
 from ..stats.catalogue import STATISTICS, listing_of, statistic_class
 
 FORMAT = "oscar-sprt scan"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  #: version 2 added the spectrum for `Scan.warnings`
 # What zipfile and NumPy raise on a file that is cut short or altered. The archive holds a checksum of each array.
 _DAMAGE = (BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, KeyError, TypeError)
 
@@ -84,8 +84,9 @@ def _header(archive: NpzFile) -> dict[str, Any]:
     header = json.loads(str(archive["header"])) if "header" in archive else None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("it is not a scan of oscar-sprt")
-    if header["format_version"] != FORMAT_VERSION:
-        raise ValueError(f"it has format version {header['format_version']!r}; this release reads {FORMAT_VERSION}")
+    version = header["format_version"]
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"it has format version {version!r}; this release reads versions 1 to {FORMAT_VERSION}")
     return header
 
 

@@ -1,0 +1,115 @@
+"""The check for look-alikes over a whole image. benchmarks/scan.py measures its rates on many more images."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import ROOT, Z, binomial_se, pieces
+
+from oscar_lib import Fisher
+from oscar_lib.models import Baseband
+from oscar_methods import Balanced, Bank, Scan, Telegraph
+
+SNR = 0.1
+BALANCED = Balanced(SNR, 0.04)
+ANGLES = Telegraph(SNR, 0.04, None)
+
+
+def image(statistic, rng, pixels=16, spins=0, gain=1.0, offsets=0.0, chunk=500):
+    """A finished scan. Its spins have ten times the design SNR, and each pixel has offsets of its own."""
+    scan = Scan(statistic, pixels)
+    levels = rng.normal(0, offsets, (pixels, 2, 1))
+    empty, occupied = Baseband(0.0, rng=rng), Baseband(10 * SNR, rng=rng)
+    while (pixel := scan.next()) is not None:
+        data = np.array((occupied if pixel < spins else empty).draw(chunk, 2)) * [[gain], [1]] + levels[pixel]
+        scan.update(pixel, *data[: statistic.channels])
+    return scan
+
+
+def test_a_gain_error_that_no_pixel_shows_is_named_for_the_image(rng):
+    scan = image(Balanced(0.05, 0.04), rng, pixels=64, spins=3, gain=1.025, offsets=100.0)
+    (warning,) = scan.warnings
+    assert "gains are unequal" in warning and "match_gains=True" in warning and "--" not in warning
+    assert f"Warning  {warning}" in str(scan) and "may not hold" in str(scan)
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [ANGLES, Balanced(SNR, 0.04, any_phase=True), Bank.grid(SNR, (0.01, 0.04), [1], member=Balanced)],
+    ids=["angles", "any phase", "bank"],
+)
+def test_every_statistic_that_follows_a_spin_on_two_channels_is_checked(statistic, rng):
+    assert any("gains are unequal" in warning for warning in image(statistic, rng, gain=1.1).warnings)
+
+
+def test_spins_and_offsets_are_no_fault(rng):
+    """With chunks so long that most of a spin's samples come after its decision."""
+    scans = [image(BALANCED, rng, pixels=8, spins=2, offsets=100.0, chunk=5000) for _ in range(25)]
+    assert np.mean([bool(scan.warnings) for scan in scans]) <= 0.02 + Z * binomial_se(0.02, len(scans))
+
+
+def test_offsets_that_jump_are_a_fault_for_a_statistic_that_cannot_ignore_them(rng):
+    scan = Scan(ANGLES, 200)
+    for pixel in range(200):
+        scan.update(pixel, rng.normal(rng.normal(0, 0.5), 1, 100), rng.normal(0, 1, 100))
+    assert any("slow noise" in warning for warning in scan.warnings)
+
+
+@pytest.mark.parametrize(("statistic", "words"), [(Telegraph(SNR, 0.04), "nothing"), (Fisher(0.5), "lines only")])
+def test_the_report_says_when_gains_are_not_checked(statistic, words, rng):
+    scan = image(statistic, rng, pixels=2, gain=1.1)
+    assert scan.warnings == [] and words in str(scan).splitlines()[-1]
+
+
+def test_a_sample_that_overflows_the_spectrum_is_reported(rng):
+    scan, data = Scan(ANGLES, 1, 1e-200, 1e-200), rng.standard_normal((2, 3000))
+    data[0, 100] = 1e200
+    scan.update(0, *data)
+    assert "too large" in scan.warnings[0]
+
+
+def test_the_report_counts_only_samples_that_were_checked(rng):
+    scan = Scan(BALANCED, 2, min_dwell=1000)
+    for pixel, size in ((0, 255), (1, 300), (0, 200), (0, 400)):
+        scan.update(pixel, *rng.standard_normal((2, size)))
+    assert "Checked  768 of the 1,155 tested samples" in str(scan)
+
+
+@pytest.mark.parametrize("statistic", [BALANCED, ANGLES], ids=repr)
+def test_the_check_depends_neither_on_chunks_nor_on_saving(statistic, rng, tmp_path):
+    visits = [rng.standard_normal((2, size)) * [[1.2], [1]] for size in (9000, 30, 700, 12_000)]
+    whole, cut = Scan(statistic, 2, 1e-200, 1e-200, min_dwell=300), Scan(statistic, 2, 1e-200, 1e-200, min_dwell=300)
+    for k, visit in enumerate(visits):
+        whole.update(k % 2, *visit)
+        for count, chunk in enumerate(pieces(*visit, rng=rng)):
+            cut.update(k % 2, *chunk)
+            if count == 15:
+                cut.save(tmp_path / "scan.npz")
+                cut = Scan.load(tmp_path / "scan.npz")
+    assert cut._check.state() == whole._check.state()
+    assert cut.warnings == whole.warnings != []
+
+
+def test_the_memory_of_the_check_does_not_grow_with_the_visits(rng):
+    scan, sizes = Scan(BALANCED, 400, min_dwell=600), []
+    for pixel in range(400):
+        scan.update(pixel, *rng.standard_normal((2, 600)))
+        if pixel in (3, 399):
+            sizes.append(json.dumps(scan._check.state()).count(","))
+    assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("statistic", [None, Balanced(0.3, 0.04)], ids=["built", "given"])
+def test_a_file_of_version_1_goes_on_and_only_its_later_samples_are_checked(statistic, tmp_path):
+    """Release 0.2.0 wrote the file after the first nine steps of this loop, and went on to these results."""
+    scan = Scan.load(ROOT / "tests/data/scan_v1_balanced.npz", statistic)
+    assert "Checked  0 of the" in str(scan)
+    for k in range(9, 200):
+        if (pixel := scan.next()) is not None:
+            i, q = np.sin((150 * k + np.arange(150.0)) ** 2 * [[1.0], [2.0]])
+            scan.update(pixel, i + 0.7 * (pixel == 1) * np.sign(np.sin(np.arange(150) / 8 + k)), q)
+    scan.save(tmp_path / "scan.npz")
+    scan = Scan.load(tmp_path / "scan.npz")
+    assert (scan.n.tolist(), scan.moves, scan.wasted) == ([572, 755, 305], 4, 46)
+    assert scan.llr == pytest.approx([-4.610111158293387, 5.067106932087875, -4.065315958149416])
+    assert 0 < scan._check.samples <= scan.measured - 1350
