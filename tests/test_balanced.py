@@ -38,14 +38,17 @@ def test_every_bet_is_exactly_fair_on_any_data(kind, strength, pole, match_gains
     noise = rng.standard_t(2, (2, k.size))
     i, q = np.where(k < 60, noise, lfilter([1], np.poly([pole, pole]), noise)) * [[2], [1]] + k * [[0.1], [0]]
     i += 300 * Spin(0.1, rng=rng).draw(k.size) * (k > 700)
-    start, before, rungs = 0, statistic.initial_state(), set()
+    start, before = 0, statistic.initial_state()
+    boldest = 0.0
+    rungs = {statistic._split(before).main[kernels.RUNG]}
     for end, after in block_ends(statistic, i, q):
         mirror, block = before.copy(), (q[start:end] * (-gain if any_phase else gain), i[start:end] / gain)
         statistic.advance(mirror, block, -np.inf, np.inf, np.empty(0))
         factors = np.exp(np.array([after, mirror])[:, -statistic.phases :] - before[-statistic.phases :])
         assert factors.mean(axis=0) == pytest.approx(1, abs=1e-9)
+        boldest = max(boldest, factors.max() - 1)
         start, before, rungs = end, after, rungs | {statistic._split(after).main[kernels.RUNG]}
-    assert len(rungs) > 1 and np.abs(before[-statistic.phases :]).max() > 1
+    assert len(rungs) > 1 and boldest > 0.5
 
 
 def test_the_modes_hold_the_stated_share_of_a_spin(rng):
