@@ -156,6 +156,13 @@ def test_a_guess_is_said_until_an_option_settles_it(head, row, said, settling, t
         assert not detect(path, snr=0.5, **settling).warnings
 
 
+def test_a_unit_that_is_missing_does_not_matter_to_matched_gains(tmp_path):
+    path = saved(tmp_path, "X (mV),Y", "{x},{y}")
+    for match_gains in (False, True):
+        found = detect(path, snr=0.5, test="balanced", flip_prob=0.1, match_gains=match_gains)
+        assert ("no named unit" in " ".join(found.warnings)) != match_gains
+
+
 def test_rows_that_hold_no_plain_number_are_quoted(tmp_path):
     with pytest.raises(ValueError, match=r"a line such as '\(.*\)' holds text"):
         info(saved(tmp_path, "", "({x}, {y})"))

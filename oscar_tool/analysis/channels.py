@@ -32,6 +32,7 @@ class Request:
     channel: str | int | None = None  #: this and `quadrature` are the user's options
     quadrature: str | int | None = None
     unit: str = ""  #: to convert the samples to; by default that of the in-phase channel
+    match_gains: bool = False  #: whether the test allows for any constant factor between the channels
 
     @classmethod
     def of(cls, settings: Settings, channel: str | int | None, quadrature: str | int | None) -> "Request":
@@ -40,7 +41,7 @@ class Request:
         if quadrature is not None and not baseband:
             raise ValueError(f"--stage {settings.stage} makes its own quadrature channel: drop --quadrature")
         pair = baseband and settings.statistic().channels == 2
-        return cls(settings.stage, settings.t_skip, pair, channel, quadrature)
+        return cls(settings.stage, settings.t_skip, pair, channel, quadrature, match_gains=settings.match_gains)
 
 
 class Source:
@@ -68,6 +69,8 @@ class Source:
         self._request = request
         self.live = recording.live
         chosen, self._guess = self._choose(before)
+        if request.match_gains:
+            recording.harmless.add(Stake.UNITS)
         tested = 2 if request.pair or request.quadrature is not None else 1
         self._required = chosen[:tested]
         self._optional = [k for k in chosen[tested:] if self._can_check(chosen[0], k)]

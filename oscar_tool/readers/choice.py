@@ -269,8 +269,8 @@ class _Chooser:
         table = self._recording.table
         left_out = "".join(f"; {name} {table.left_out[name]}, and was left out" for name in table.unread[:3])
         raise ValueError(
-            "this test needs a quadrature channel: with one channel, give --noise-var (and not --test fisher)"
-            + left_out
+            "this test needs a quadrature channel: with one channel, give a recording without a spin as --control, "
+            f"or give --noise-var and --test energy{left_out}"
         )
 
     def _quadrature_for(self, k: int) -> int | None:

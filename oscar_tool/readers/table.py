@@ -27,8 +27,8 @@ class Stake(Enum):
 
     #: The values or the number of the samples. No option settles this, so it always warns.
     SAMPLES = ""
-    #: The size of one channel against the other. It does not matter if only one channel is tested.
-    UNITS = "; the numbers of the two channels are compared as they are: to test one alone, give --noise-var"
+    #: The size of one channel against the other. It does not matter to a test of one, or with matched gains.
+    UNITS = "; the numbers are compared as they are: give --match-gains, or --noise-var to test one channel alone"
     #: Whether the file has further channels. It does not matter once the user has chosen them.
     CHANNELS = "; to use the other channels without this warning, name them with --channel and --quadrature"
     #: Which column is which. It matters only if the channels are taken by their position.
