@@ -11,7 +11,8 @@ from helpers import ROOT
 
 import oscar_lib
 
-gather = runpy.run_path(ROOT / "scripts/build_site.py")["gather"]
+build_site = runpy.run_path(ROOT / "scripts/build_site.py")
+gather = build_site["gather"]
 
 
 @pytest.fixture
@@ -33,6 +34,14 @@ def test_new_pages_names_and_numbers_need_no_editing(root, tmp_path, monkeypatch
     _, paper, methods, tool = re.split(r"^``oscar_\w+``\n-+$", api, flags=re.M)
     for package, section in (("oscar_lib", paper), ("oscar_methods", methods), ("oscar_tool", tool)):
         assert set(re.findall(r"^\.\. auto\w+:: (\w+)", section, re.M)) == {package}
+
+
+@pytest.mark.parametrize("package", build_site["PACKAGES"], ids=lambda package: package.__name__)
+def test_the_overview_lists_each_top_level_name_under_its_own_package(package):
+    sections = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("\n## ")
+    (section,) = [section for section in sections if section.startswith(f"`{package.__name__}`")]
+    listed = set(re.findall(r"`(\w+)[(`]", section))
+    assert {name for name in dir(package) if not name.startswith("_")} - listed == set()
 
 
 def test_long_cells_are_folded_in_the_copy_only(root, tmp_path):
