@@ -147,7 +147,10 @@ class PhysicalOptions:
             fields["signal"] = self.signal_in(unit)
             if draft.snr is not None:
                 fields["snr"] = fields["signal"] ** 2 / self._lossless_noise_var(draft, rate, unit)
-        return replace(draft, **fields)
+        try:
+            return replace(draft, **fields)
+        except ValueError as error:  # it speaks of figures per sample, which the user did not give
+            raise ValueError(f"check --signal, --correlation-time and the sample rate: with them, {error}") from None
 
     def as_given(self, settings: Settings) -> dict[str, Any]:
         """The options that give these `settings` again: what was stated, and not what was derived from it."""

@@ -16,6 +16,7 @@ _PER_ROOT_HERTZ = re.compile(r"/ ?(?:(?:√|sqrt|root|rt)[ _-]?\(?Hz\)?|Hz\^\(?(
 #: The marks of a power density. It must not be converted, as Hz²/Hz has the dimension of Hz.
 _POWER = re.compile(r"\^\(?2|\*\*2|²|/ ?Hz", re.IGNORECASE)
 _LONGEST = 80  # characters; longer text is no quantity
+_LARGEST = 1e30  # chosen, with its inverse as the smallest, so that no square or ratio of squares overflows
 _DIGITS = 12  # kept after a conversion, so that 4mHz and 0.004Hz give the very same number
 
 Given = float | str  #: a bare number, or text such as ``"4mHz"``
@@ -87,6 +88,8 @@ def amplitude(option: str, given: Given) -> Quantity:
         unit = match[2] or ""
     if not 0 < value < math.inf or not unit.isprintable():
         raise ValueError(f"{option} must be a positive number, with or without a unit after it; got {given!r}")
+    if not 1 / _LARGEST <= value <= _LARGEST:
+        raise ValueError(f"{option} must lie between {1 / _LARGEST:g} and {_LARGEST:g}, got {value:g}")
     return Quantity(value, unit)
 
 

@@ -217,6 +217,8 @@ def test_a_generated_file_names_its_unit(suffix, tmp_path):
         ("plan --snr 1 --channel X", "--like"),
         ("detect run.csv", "--signal"),
         ("detect run.csv --signal 4mV", "give it in mHz"),
+        ("detect run.csv --signal 1e200", "between 1e-30 and 1e+30"),
+        ("detect run.csv --signal 4 --correlation-time 1e12", "--correlation-time and the sample rate"),
         ("detect run.csv --signal 4,5", "positive number"),
         ("detect run.csv --signal 4 --correlation-time 1m", "give it in s, ms"),
         ("detect run.csv --signal 4 --correlation-time 1,0", "positive number"),
