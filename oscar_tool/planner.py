@@ -204,7 +204,7 @@ class _FromFigures:
                 noise_density=stated.noise_density_in(stated.unit) if stated.noise_density else None,
                 unit=(stated.answer_unit(settings.stage, "") or None) if stated.signal else None,
             ),
-            warnings=stated.guesses(settings.stage, stated.unit),
+            warnings=stated.guesses(settings.stage, stated.unit) + settings.doubts,
         )
 
     def _settings(self, stated: PhysicalOptions) -> Settings:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import islice
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pytest
 from helpers import Z, binomial_se, write_csv
@@ -100,6 +101,20 @@ def test_a_recording_too_short_to_measure_the_noise_claims_nothing(folder):
     found = detect(folder / "short.csv", **SPIN)
     assert found.decision == "undecided" and "not measured yet" in str(found)
     assert {found.to_dict()[key] for key in ("snr", "noise_density", "signal_bounds", "fixed_n", "remaining")} == {None}
+
+
+def test_a_spin_that_is_faster_than_the_samples_is_warned_of(folder):
+    assert "sample faster" in detect(folder / "short.csv", signal=4, correlation_time=0.9 / RATE).warnings[0]
+    assert "sample faster" in plan(snr=1, correlation_time=0.9 / RATE, rate=RATE).warnings[0]
+    assert not plan(snr=1, correlation_time=1.1 / RATE, rate=RATE).warnings
+
+
+def test_a_scale_that_was_not_applied_matters_to_a_signal_with_a_unit(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for name, samples in zip("XY", PAIR[:, :500], strict=True):
+            file.create_dataset(name, data=np.int16(100 * samples)).attrs.update(unit="mHz", gain=0.01)
+    options = {"match_gains": True, "flip_prob": FLIP_PROB}
+    assert "gain" in detect(tmp_path / "a.h5", signal="4mHz", **options).warnings[0]
 
 
 def test_a_stream_and_a_resumed_run_give_the_result_of_the_whole_file(folder, tmp_path, monkeypatch):
@@ -229,6 +244,7 @@ def test_a_generated_file_names_its_unit(suffix, tmp_path):
         ("detect run.csv --snr 1 --test fisher --match-gains", "--test balanced"),
         ("detect bare.csv --signal 4mHz", "bare number"),
         ("detect untimed.npy --signal 4 --correlation-time 1", "give --rate"),
+        ("detect one.csv --signal 4mHz", "--control"),
         ("generate a.csv --signal 4mHz --snr 1", "not both"),
         ("generate a.csv --signal 4mV --stage frequency", "give it in Hz"),
     ],

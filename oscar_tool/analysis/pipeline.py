@@ -251,6 +251,7 @@ class Pipeline:
             rate=self.tested_rate,
         )
         found = checks.diagnose()
+        found.doubts.extend(settings.doubts)
         if self.out_rate and any(
             monitor.n and math.sqrt(monitor.variance) > _NO_OSCILLATION * self.out_rate for monitor in raw
         ):

@@ -9,6 +9,7 @@ from oscar_lib._files import PathLike
 
 from ..physical_options import PhysicalOptions
 from ..readers.recording import Reading
+from ..readers.table import Stake
 from .channels import Request, Source
 from .checkpoint import State, Store
 from .control import Control, named_as_control
@@ -153,6 +154,8 @@ def open_run(inputs: Inputs, stated: PhysicalOptions, draft: Settings, saved: St
         source = Source(
             recording, replace(request, pair=False) if is_alone else request, saved.signal if saved else None
         )
+        if stated.unit:  # the scale of the samples then matters, even with one channel or with matched gains
+            recording.harmless.discard(Stake.UNITS)
         signal = source.signal
         settings = saved.settings if saved else stated.complete(draft, signal.rate, signal.unit)
         pipeline = _pipeline(settings, signal.rate, saved, inputs)

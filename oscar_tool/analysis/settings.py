@@ -142,6 +142,18 @@ class Settings:
         return self.flip_prob if isinstance(self.flip_prob, tuple) else ()
 
     @property
+    def doubts(self) -> list[str]:
+        """Warnings that the error rates may not hold, which follow from these settings alone."""
+        # Derived: beyond this, averaging over a sample takes more than a quarter of the spin's power.
+        if self.correlation_time and max(self.flip_probs) > physical.flip_prob(correlation_time=1, rate=1):
+            remedy = "reverse the spin more often" if self.t_skip else "sample faster"
+            return [
+                "the correlation time is shorter than one tested sample, so averaging within a sample weakens the "
+                f"spin, and it may be missed: {remedy}"
+            ]
+        return []
+
+    @property
     def power(self) -> float:
         """The weakest spin's power, as the statistic takes it: the SNR, or signal² if it measures the noise."""
         if self.snr is not None:
