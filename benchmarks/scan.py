@@ -152,6 +152,7 @@ def flawed_image(
     statistic: Statistic,
     rng: np.random.Generator,
     *,
+    pixels: int = 64,
     spins: int = 0,
     strength: float = 1.0,
     noise: str = "white",
@@ -161,13 +162,13 @@ def flawed_image(
     chunk: int = 1000,
     until: float = np.inf,
 ) -> tuple[bool, bool]:
-    """Whether an image of 64 pixels showed a false spin, and whether it had a warning.
+    """Whether an image showed a false spin, and whether it had a warning.
 
     The in-phase channel is multiplied by `gain`, and has a `tone` of that amplitude at 0.01 cycles a sample. Each
     channel of each pixel has a random offset, with the standard deviation `offsets`. The scan is cut short at `until`
     samples a pixel.
     """
-    truth = strength * statistic.snr * (rng.permutation(64) < spins)
+    truth = strength * statistic.snr * (rng.permutation(pixels) < spins)
     levels = rng.normal(0, offsets, (truth.size, 2))
     sources = {snr: Baseband(snr, FLIP_PROB, rng=rng, noise=noise) for snr in np.unique(truth)}
     scan = Scan(statistic, truth.size)
@@ -184,13 +185,14 @@ def warnings(rng: np.random.Generator, images: int = 100) -> Iterator[Row]:
     """How many images show a false spin and how many have a warning, with a fault and without."""
     snr = 0.05
     usual = Balanced(snr, FLIP_PROB)
+    large = {"pixels": 1024, "spins": 20, "chunk": 200}
     angles = Telegraph(snr, FLIP_PROB, None)
     cases: dict[str, tuple[Statistic, dict[str, Any]]] = {
         "gain 2.5% high": (usual, {"gain": 1.025}),
         "gain 1% high": (usual, {"gain": 1.01}),
         "gain 0.5% high": (usual, {"gain": 1.005}),
         "gain 2.5% high, 3 spins, offsets": (usual, {"gain": 1.025, "spins": 3, "offsets": 10.0}),
-        "a tone of 0.15 in one channel": (usual, {"tone": 0.15}),
+        "a tone of 0.2 in one channel": (usual, {"tone": 0.2}),
         "clean, offsets": (usual, {"offsets": 10.0}),
         "clean, 3 spins, offsets": (usual, {"spins": 3, "offsets": 10.0}),
         "clean, 32 spins at 10 times the SNR": (usual, {"spins": 32, "strength": 10.0}),
@@ -198,11 +200,14 @@ def warnings(rng: np.random.Generator, images: int = 100) -> Iterator[Row]:
         "clean, 3 spins, lock-in noise": (Balanced(0.3, FLIP_PROB), {"spins": 3, "noise": "lockin"}),
         "clean, 3 spins, a bank": (Bank.grid(2 * snr, (0.01, 0.04), [1], member=Balanced), {"spins": 3}),
         "clean, 3 spins, Telegraph, chunks of 100": (angles, {"spins": 3, "chunk": 100}),
+        "clean, 1,024 pixels, 20 spins": (Balanced(0.3, FLIP_PROB), large),
+        "the same with Telegraph": (Telegraph(0.1, FLIP_PROB, None), large),
     }
     for name, (statistic, case) in cases.items():
-        false, warned = np.transpose([flawed_image(statistic, rng, **case) for _ in range(images)])
+        count = images // 4 if case is large else images
+        false, warned = np.transpose([flawed_image(statistic, rng, **case) for _ in range(count)])
         counts = {"false": false.sum(), "false and unwarned": np.sum(false & ~warned), "warned": warned.sum()}
-        yield {"case": name, "images": images} | counts
+        yield {"case": name, "images": count} | counts
 
 
 def overhead(rng: np.random.Generator, steps: int = 1000) -> Iterator[Row]:
@@ -213,7 +218,7 @@ def overhead(rng: np.random.Generator, steps: int = 1000) -> Iterator[Row]:
         for checked in (True, False) * 5:
             scan = Scan(Balanced(0.05, FLIP_PROB), 64)
             if not checked:
-                scan._check = ImageCheck(Energy(1.0), 1)  # which does nothing, as that statistic has one channel
+                scan._check = ImageCheck(Energy(1.0))  # which does nothing, as that statistic has one channel
             start = time.process_time()
             for data in chunks:
                 scan.update(scan.next() or 0, *data)

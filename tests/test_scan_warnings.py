@@ -9,6 +9,7 @@ from helpers import ROOT, Z, binomial_se, pieces
 from oscar_lib import Fisher
 from oscar_lib.models import Baseband
 from oscar_methods import Balanced, Bank, Scan, Telegraph
+from oscar_methods.imaging.image_check import ImageCheck
 
 SNR = 0.1
 BALANCED = Balanced(SNR, 0.04)
@@ -68,35 +69,53 @@ def test_a_sample_that_overflows_the_spectrum_is_reported(rng):
     assert "too large" in scan.warnings[0]
 
 
-def test_the_report_counts_only_samples_that_were_checked(rng):
-    scan = Scan(BALANCED, 2, min_dwell=1000)
-    for pixel, size in ((0, 255), (1, 300), (0, 200), (0, 400)):
+def test_the_report_counts_the_samples_that_were_checked(rng):
+    scan = Scan(BALANCED, 2)
+    for pixel, size in ((0, 255), (1, 1), (0, 500), (1, 399)):
         scan.update(pixel, *rng.standard_normal((2, size)))
-    assert "Checked  768 of the 1,155 tested samples" in str(scan)
+    assert "Checked  1,024 of the 1,155 tested samples" in str(scan)
+
+
+def test_staying_longer_where_the_noise_looks_like_a_spin_leaves_no_trace(rng):
+    """Each visit goes on for as long as its in-phase channel has had more slow power than the other."""
+    check = ImageCheck(BALANCED)
+    for _ in range(1500):
+        excess = 0.0
+        while excess >= 0:
+            chunk = rng.standard_normal((2, 200))
+            check.update(tuple(chunk), 200)
+            slow = chunk.reshape(2, -1, 50).sum(axis=2).var(axis=1) / 50
+            excess += slow[0] - slow[1] - 0.5
+        check.end_visit()
+    bins = check._so_far().bins()
+    slow = bins.select((bins.frequency > 0.002) & (bins.frequency < 0.01))
+    assert abs(np.sum(slow.contrast.real / slow.variance)) < Z * np.sqrt(np.sum(1 / slow.variance))
 
 
 @pytest.mark.parametrize("statistic", [BALANCED, ANGLES], ids=repr)
 def test_the_check_depends_neither_on_chunks_nor_on_saving(statistic, rng, tmp_path):
     visits = [rng.standard_normal((2, size)) * [[1.2], [1]] for size in (9000, 30, 700, 12_000)]
-    whole, cut = Scan(statistic, 2, 1e-200, 1e-200, min_dwell=300), Scan(statistic, 2, 1e-200, 1e-200, min_dwell=300)
+    whole, cut = Scan(statistic, 2, 1e-200, 1e-200), Scan(statistic, 2, 1e-200, 1e-200)
     for k, visit in enumerate(visits):
         whole.update(k % 2, *visit)
         for count, chunk in enumerate(pieces(*visit, rng=rng)):
             cut.update(k % 2, *chunk)
             if count == 15:
+                str(cut)
                 cut.save(tmp_path / "scan.npz")
                 cut = Scan.load(tmp_path / "scan.npz")
     assert cut._check.state() == whole._check.state()
     assert cut.warnings == whole.warnings != []
 
 
-def test_the_memory_of_the_check_does_not_grow_with_the_visits(rng):
-    scan, sizes = Scan(BALANCED, 400, min_dwell=600), []
-    for pixel in range(400):
-        scan.update(pixel, *rng.standard_normal((2, 600)))
-        if pixel in (3, 399):
+def test_the_memory_of_the_check_hardly_grows(rng):
+    """The spectrum gains one level of a fixed size each time the samples grow fourfold."""
+    scan, sizes = Scan(BALANCED, 640), []
+    for pixel in range(640):
+        scan.update(pixel, *rng.standard_normal((2, 512)))
+        if pixel in (39, 639):
             sizes.append(json.dumps(scan._check.state()).count(","))
-    assert sizes[0] == sizes[1]
+    assert sizes[1] < 2 * sizes[0]
 
 
 @pytest.mark.parametrize("statistic", [None, Balanced(0.3, 0.04)], ids=["built", "given"])
@@ -112,4 +131,4 @@ def test_a_file_of_version_1_goes_on_and_only_its_later_samples_are_checked(stat
     scan = Scan.load(tmp_path / "scan.npz")
     assert (scan.n.tolist(), scan.moves, scan.wasted) == ([572, 755, 305], 4, 46)
     assert scan.llr == pytest.approx([-4.610111158293387, 5.067106932087875, -4.065315958149416])
-    assert 0 < scan._check.samples <= scan.measured - 1350
+    assert 0 < scan._check._so_far().samples <= scan.measured - 1350

@@ -123,7 +123,7 @@ class Scan(Readable):
         self._n = np.zeros(size, np.int64)
         self._llr = np.zeros(size)
         self._stopped = np.zeros(size, bool)
-        self._check = ImageCheck(statistic, self.min_dwell)
+        self._check = ImageCheck(statistic)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -340,7 +340,7 @@ class Scan(Readable):
             "ageing": self._ageing,
             "tip": self._tip,
             "visit": self._visit,
-            "spectrum": self._check.state(),
+            "check": self._check.state(),
         }
         scan_file.write(path, self.test.statistic, header, self._arrays)
 
@@ -377,7 +377,7 @@ class Scan(Readable):
             if scan._tip >= scan._n.size:
                 raise ValueError(f"its tip, at {scan._tip}, is outside the image")
             if header["format_version"] > 1:  # version 1 kept no spectrum, so the check begins with the next sample
-                scan._check.restore(header["spectrum"])
+                scan._check.restore(header["check"])
             fill(scan._arrays)
         scan._prepare()
         return scan
