@@ -2,8 +2,8 @@
 
 `balanced.py` gives the plain formula. Exchanging the channels within a block only changes the sign of that block's
 score, and the false-alarm rate rests on that alone (docs/balanced.md). All the rest sizes the bets, and so decides
-how soon the test ends and how often it misses. The constants marked as tuned were chosen by simulation, and none of
-them can raise the false-alarm rate.
+how soon the test ends and how often it misses. A constant that is marked as tuned is a choice, and was not derived.
+None of them can make a bet unfair, and benchmarks/balanced.py measures the result of them all.
 
 `advance`, at the end of the file, calls the other kernels. A block goes through them in the order in which they stand.
 """
