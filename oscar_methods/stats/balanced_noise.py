@@ -27,11 +27,11 @@ _SLOW_NOISES = [(0.0, 1)] + [(corner, slope) for slope in (1, 2) for corner in _
 _ADDED_STEP = 1.25  # between the tabulated shares of the added noise
 _BINS = (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30, 37, 45, 54)  # the first modes of runs that are fitted by their sum
 
-# What each part of the model must add to the log-likelihood to be believed. All are tuned. Slow noise must add the
-# most, since a filter that is taken for it would overstate the spin, and the opposite error only costs time.
+# What each part of the model must add to the log-likelihood to be believed. All are tuned. Slow noise must add more
+# than a filter, since a filter that is taken for it would overstate the spin, and the opposite error only costs time.
 _FILTER_PENALTY = 2.0
 _SLOW_NOISE_PENALTY = 3.0
-_ADDED_PENALTY = 1.0  # on top of a filter's
+_ADDED_PENALTY = 2.0  # on top of a filter's, since the two together can mimic 1/f noise
 _MOST_BLOCKS = 128  # the likelihood counts no more, or needless parts would be brought in to fill the table's steps
 
 #: This share of the mean power is added to the data and to each shape. Otherwise the fit would follow what lies far
@@ -100,8 +100,9 @@ def _table(modes: int, added: float) -> tuple[Array, Array, Array]:
     penalties[:, 1:] += _SLOW_NOISE_PENALTY
     if added:
         penalties[1:, :] += _ADDED_PENALTY
-    # One pole whose flat part lies below the modes cannot be told from a random walk, and is taken for one.
-    penalties[[order == 1 and cutoff < 3 for cutoff, order in _FILTERS], :] = math.inf
+    # If a filter's flat part lies below the modes, only a long, steep slope tells it from slow noise. One pole has
+    # none, and added noise hides it. Such spectra are taken for slow noise, which is far more common.
+    penalties[[cutoff < 3 and (order == 1 or added > 0) for cutoff, order in _FILTERS], :] = math.inf
     return (1 / shapes).T.copy(), np.log(shapes) @ _binned(np.ones(modes)) / modes, penalties.ravel()
 
 
