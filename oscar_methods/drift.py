@@ -20,6 +20,7 @@ _CHANCE = 2e-4  # that noise or a spin has so much power in one run of slow bins
 _SCORE = 3.6  # standard errors by which one channel must surpass the other there. Derived: about the same chance
 _SLOWER = 0.7  # a spin may flip this much more slowly than any that the test tries. Tuned on spins at the slowest rate
 _REFERENCE = 2.0, 6.0  # the band in which the spin is measured, in corner frequencies of the slowest one. Chosen
+_SLOWEST_BINS = 8  # chosen: drift shows within so many bins of zero frequency, and a slow tone does not
 _LINE = 4.0  # chosen: a bin of that band holds a line if its quieter channel is this far above the band's median
 
 
@@ -83,7 +84,7 @@ def _drift_along(direction: Array, slow: Bins, above: Bins, corner: float) -> Dr
     # If both channels drift, one may be low by chance. The logarithm of their ratio has a known variance.
     scores = np.cumsum(count * np.log(along / across)) / np.sqrt(np.cumsum(count**2 * 2 * polygamma(1, count)))
     significant = np.flatnonzero(beyond_a_spin & (scores > _SCORE))
-    if not significant.size:
+    if not significant.size or not beyond_a_spin[:_SLOWEST_BINS].any():
         return None
     run = slice(significant[-1] + 1)
     return Drift(direction, slow.frequency[run], (along - noise - spin)[run].clip(min=0), count[run])

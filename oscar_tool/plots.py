@@ -206,7 +206,9 @@ def draw_difference(ax: Axes, detection: Spectra) -> None:
     rate = detection.tested_rate
     statistic = detection.test.statistic
     per = "Hz" if rate else "(cycle a sample)"
-    ax.set_ylabel(printable(f"difference (({_tested_unit(detection) or 'file unit'})² / {per})"), parse_math=False)
+    unit = _tested_unit(detection) or "file unit"
+    squared = f"{unit}²" if unit.replace(" ", "").isalpha() else f"({unit})²"
+    ax.set_ylabel(printable(f"difference ({squared} / {per})"), parse_math=False)
     bins = _shown(detection.spectrum)
     if not _label_frequency(ax, bins, rate):
         return
@@ -246,8 +248,8 @@ def draw_difference(ax: Axes, detection: Spectra) -> None:
         in_view = finding.fit.frequency * hertz >= ax.get_xlim()[0]
         curve = finding.fit.frequency[in_view] * hertz, finding.fit.density[in_view] * one_sided
         ax.plot(*curve, style, color=RED, linewidth=1.2, gid=f"fitted {finding.kind}")
-    # The axis is linear up to about the designed spin, and logarithmic beyond it, where drift and lines can be.
-    ax.set_yscale("symlog", linthresh=10.0 ** np.ceil(np.log10(scale or 1.0)), linscale=3)
+    if np.abs(ax.get_ylim()).max() > 10 * scale > 0:  # drift or a line would flatten the spin on a linear axis
+        ax.set_yscale("symlog", linthresh=10.0 ** np.ceil(np.log10(scale)), linscale=3)
     _legend(ax)
 
 

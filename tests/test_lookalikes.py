@@ -57,6 +57,11 @@ def test_each_look_alike_is_named_in_either_channel(kind, statistic, rng):
         assert ("can hide" in first.message) == (pair[0] is q and statistic is not ANY_PHASE)
 
 
+def test_a_tone_below_the_spins_corner_is_no_drift(rng):
+    i, q = rng.standard_normal((2, 50_000))
+    assert kinds(i + tone(i.size, 0.5, 0.006), q) == ["line"]
+
+
 def test_a_gain_error_is_measured_also_behind_a_lock_in():
     i, q = Baseband(0, rng=1, noise=Noise(lockin_pole=0.6)).draw(200_000, 2)
     (finding,) = look_alikes(bins_of(1.05 * i, q), ONE)
