@@ -19,7 +19,10 @@ from .spectrum import Bins
 _CHANCE = 2e-4  # that noise or a spin has so much power in one run of slow bins. Chosen: a record has about ten runs
 _SCORE = 3.6  # standard errors by which one channel must surpass the other there. Derived: about the same chance
 _SLOWER = 0.7  # a spin may flip this much more slowly than any that the test tries. Tuned on spins at the slowest rate
-_REFERENCE = 2.0, 6.0  # the band in which the spin is measured, in corner frequencies of the slowest one. Chosen
+#: The bands in which the spin is measured, in corner frequencies of the slowest one. Chosen: the first serves against
+#: a random walk, and the others against a smooth bend, whose spectrum falls faster than any spin's.
+_REFERENCES = (2, 6), (6, 20), (20, 60)
+_SPIN_ERRORS = 3.0  # standard errors by which the spin may be stronger than that band shows. Chosen
 _SLOWEST_BINS = 8  # chosen: drift shows within so many bins of zero frequency, and a slow tone does not
 _LINE = 4.0  # chosen: a bin of that band holds a line if its quieter channel is this far above the band's median
 
@@ -45,14 +48,17 @@ def lone_drift(bins: Bins, flip_probs: Sequence[float], any_phase: bool) -> Drif
     """The drift, if one channel has far more slow power than both the other channel and any of these spins explain."""
     corner = _SLOWER * min(flip_probs) / math.pi
     slow = bins.select(bins.frequency < corner)
-    above = bins.select((_REFERENCE[0] * corner <= bins.frequency) & (bins.frequency <= _REFERENCE[1] * corner))
-    if not slow.frequency.size or not above.frequency.size:
+    bands = [
+        bins.select((low * corner <= bins.frequency) & (bins.frequency < high * corner)) for low, high in _REFERENCES
+    ]
+    bands = [band for band in bands if band.frequency.size]
+    if not slow.frequency.size or not bands:
         return None
     directions = [np.array([1.0]), np.array([-1.0])]
     if any_phase:  # from other bins than those that are tested, which would bias the test
-        summed = np.array([above.ii - above.qq, 2 * above.iq]) @ above.count
+        summed = np.array([bands[0].ii - bands[0].qq, 2 * bands[0].iq]) @ bands[0].count
         directions = [summed / np.linalg.norm(summed)] if summed.any() else []
-    found = (_drift_along(direction, slow, above, corner) for direction in directions)
+    found = (_drift_along(direction, slow, bands, corner) for direction in directions)
     return next(filter(None, found), None)
 
 
@@ -64,21 +70,28 @@ def _sides(bins: Bins, direction: Array) -> tuple[Array, Array]:
     return np.maximum((total + difference) / 2, least), np.maximum((total - difference) / 2, least)
 
 
-def _drift_along(direction: Array, slow: Bins, above: Bins, corner: float) -> Drift | None:
-    # The density at zero frequency of the slowest spin that would give the reference band its excess.
-    along, across = _sides(above, direction)
-    weights = above.count * (across <= _LINE * np.median(across))
-    spin = max(np.average((along - across) * (1 + (above.frequency / corner) ** 2), weights=weights), 0.0)
-    floor = np.average(across, weights=weights)
+def _strongest_spin(direction: Array, band: Bins, corner: float, unfiltered: float) -> float:
+    """The most density that a spin can have at zero frequency, given the excess in a `band` above its corner.
 
-    # If the noise is surely lower there than just below the corner, a filter may have cut the spin by as much.
+    Where the noise is below `unfiltered`, a filter may have cut the spin by as much.
+    """
+    along, across = _sides(band, direction)
+    weights = band.count * (across <= _LINE * np.median(across))
+    to_zero = weights / weights.sum() * (1 + (band.frequency / corner) ** 2)
+    error = math.sqrt(np.sum(2 * (to_zero * across) ** 2 / (band.count + 1)))  # from the noise
+    spin = max(float(to_zero @ (along - across)), 0.0) + _SPIN_ERRORS * error
+    return spin * max(unfiltered / np.average(across, weights=weights), 1.0)
+
+
+def _drift_along(direction: Array, slow: Bins, bands: list[Bins], corner: float) -> Drift | None:
     along, across = _sides(slow, direction)
+    # The noise just below the corner, two standard errors low.
     weights = slow.count * (slow.frequency >= slow.frequency[-1] / 4)
     unfiltered = np.average(across, weights=weights) / (1 + 2 / math.sqrt(weights.sum()))
-    spin *= max(unfiltered / floor, 1.0)
+    spin = min(_strongest_spin(direction, band, corner, unfiltered) for band in bands)
+    noise = np.maximum(across, np.median(_sides(bands[0], direction)[1]))
 
     # Each run of bins starts at the slowest. The longest that is significant is taken.
-    noise = np.maximum(across, floor)
     count = slow.count
     beyond_a_spin = np.cumsum(count * along / (spin + noise)) > chdtri(2 * np.cumsum(count), _CHANCE) / 2
     # If both channels drift, one may be low by chance. The logarithm of their ratio has a known variance.

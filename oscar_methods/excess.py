@@ -23,12 +23,13 @@ from .spectrum import Bins
 #: For each family of shapes, the chance that clean noise makes one of them significant. Chosen so that, with the
 #: other checks, clean records warn about half as often as the 2% that is allowed. The cosine, which is what a
 #: correlation of neighbouring samples gives, is never selected: it is fitted only where a caller expects it.
-CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.001, "peak": 0.005, "band": 0.002}
+CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.001, "peak": 0.005, "band": 0.01}
 CONSTANT, COSINE, _PINK, _BROWN = range(4)  # their places among the shapes
 _MOST_SHAPES = 6  # chosen: enough for a few lines beside a gain error
 _PEAK_CHANCE = 1e-4  # that a bin of smooth noise is taken for a peak. Chosen: a record has some hundred bins
 _LOWEST_PEAK = 1.1  # times the neighbours' power. Chosen: a long record shows even the curvature of smooth noise
-_IMAGINED = 4  # segments. Tuned on clean records of a few segments
+_SCATTER_CHANCE = 0.002  # that a bin's true scatter exceeds its upper limit. Chosen
+_STEADIEST = 1e-3  # least scatter that is believed. Chosen, to keep rounding from making a difference certain
 _NARROW = 3.0  # bins; a peak whose equivalent width is smaller rings for about a segment or longer
 _RINGING_SCORE = 3.0  # standard errors by which a resonance's scatter exceeds a steady line's
 _RINGING_SCATTER = 0.1  # and the least by which it does. Tuned on hums in a level that swings
@@ -90,10 +91,10 @@ class Excess:
         self.values = np.array([values.real, values.imag] if any_phase else [values.real])
         #: How much each bin's contrast scatters from segment to segment; 1 is Gaussian noise.
         self.scatter = np.maximum(bins.scatter.real, bins.scatter.imag) if any_phase else bins.scatter.real
-        # A steady line is measured far better than noise of its power. That counts from half the Gaussian scatter
-        # down, and a few imagined segments of noise keep chance from getting there.
-        cautious = (self.scatter * (bins.count - 1).clip(min=0) + _IMAGINED) / (bins.count - 1 + _IMAGINED)
-        self.errors = slope * np.sqrt(bins.variance * np.minimum(2 * cautious, 1))
+        # A steady line is measured far better than noise of its power. The scatter is taken at its upper limit.
+        degrees = np.maximum(bins.count - 1, 1e-3)
+        at_most = self.scatter * degrees / np.maximum(chdtri(degrees, 1 - _SCATTER_CHANCE), 1e-30)
+        self.errors = slope * np.sqrt(bins.variance * np.where(bins.count > 2, at_most.clip(_STEADIEST, 1), 1))
 
     def spin(self, flip_prob: float, unfiltered_noise: float) -> Array:
         """The excess of a spin of variance 1.
@@ -130,14 +131,14 @@ class Excess:
         """A constant, a cosine, 1/f and 1/f² noise, each peak of the power, and bands of 1, 2, 4, ... bins.
 
         The power of both channels together says nothing of their difference. So its peaks, which are few, may be
-        tested with less evidence than the many bands.
+        tested with less evidence than the many bands. A peak in the very first bin may be a strong spin.
         """
         size = self.bins.frequency.size
         shapes = [Shape(family, 0, size) for family in ("constant", "cosine", "drift", "drift")]
         degrees = 4 * self.bins.count  # of freedom of the power, in two channels
         is_peak = self.prominence > np.maximum(chdtri(degrees, _PEAK_CHANCE) / degrees, _LOWEST_PEAK)
         edges = np.flatnonzero(np.diff(is_peak, prepend=False, append=False))
-        shapes += [Shape("peak", first, end) for first, end in edges.reshape(-1, 2).tolist()]
+        shapes += [Shape("peak", first, end) for first, end in edges.reshape(-1, 2).tolist() if first]
         width = 1
         while width < size:
             starts = {*range(0, size - width, max(width // 2, 1)), size - width}

@@ -8,6 +8,7 @@ enough to move the test. docs/warnings.md gives the measured rates.
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,8 +29,17 @@ _SHARE_OF_DESIGN = 0.03
 #: It must also reach this share of the spin that is really there, whose own shape is known no better. Tuned on
 #: simulated spins of up to 10 times the design SNR, in the noises of `NOISES` and behind slow filters.
 _SHARE_OF_SPIN = 0.2
-#: As `excess.CHANCES`, for a spin that was announced but that the spectrum does not bear out.
-_CHANCES_IN_DOUBT = {"constant": 0.4, "cosine": 0.0, "drift": 0.1, "peak": 0.4, "band": 0.1}
+#: As `excess.CHANCES`, once a spin has been announced: if the record is too short to say more than the test did, and
+#: if it shows that no spin is as strong as designed. Tuned, so that clean noise and true spins still warn in under 2%.
+_CHANCES_IN_DOUBT = {"constant": 0.4, "cosine": 0.0, "drift": 0.0, "peak": 0.4, "band": 0.05}
+_CHANCES_WITHOUT_SPIN = {"constant": 0.4, "cosine": 0.0, "drift": 0.3, "peak": 0.4, "band": 2.0}
+_WEAK_SHARE = 0.5  # of the designed spin, below which a fitted one is too weak. Derived: the test's own midpoint
+_TOO_WEAK = 4.0  # χ² by which it must also beat the designed one. Derived: two standard errors
+#: The designed spin may show as this share of itself: loud segments are scaled down, and a strong spin's excess is
+#: weighted most where it happens to be low. Tuned on spins at the design, weak and strong.
+_SEEN_SHARE = 0.7
+_SPIN_LIKE = 4.0  # a band whose ends are this factor apart can be a spin's own, so it is no suspect. Chosen
+_PLAIN_TO_SEE = 20.0  # χ² of an excess from which the ordinary evidence is asked for again. Tuned on strong spins
 _SPIN_IS_CERTAIN = 6.0  # χ² that a spin must add to a look-alike. Derived: the best of several spins, at about 2%
 _CLEARLY_BETTER = 2.0  # χ² by which a look-alike must beat the designed spin. Tuned on streams with that spin
 _RINGING_SHARE = 0.3  # of a resonance's power counts as an excess. Derived: it harms as a steady one of that size
@@ -40,8 +50,9 @@ _WIDEST_LINE = 8  # bins. Chosen: a wider part is called a band
 _TURNED_SCORE = 3.4  # standard errors, which clean noise exceeds about once in 1,000 records
 _TURNED_DEG = 10.0  # derived: a spin turned by less keeps 94% of its effect on the test
 #: Of the noise, between a spin's corner frequency and four times that. Derived: a random walk falls 16 times, and
-#: noise behind four poles falls this much once their time constant is 0.6 of the spin's correlation time.
-_STEEPEST_FALL = 500.0
+#: noise behind four poles falls this much once their time constant is about 0.6 of the spin's correlation time.
+_STEEPEST_FALL = 700.0
+_FEWEST_PERIODOGRAMS = 2.0  # near either frequency, for that fall to be judged. Chosen
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,11 @@ class Sought:
         """The spectrum as it is; or, if the test matches the gains, with both channels at one typical density."""
         if not self.match_gains:
             return bins
-        along = float(np.median(_usable(bins).contrast.real).clip(-1 + 1e-12, 1 - 1e-12))
+        usable = _usable(bins)
+        if not usable.frequency.size:
+            return bins
+        along = np.quantile(usable.contrast.real, 0.5, weights=1 / usable.variance, method="inverted_cdf")
+        along = float(np.clip(along, -1 + 1e-12, 1 - 1e-12))
         gain = math.sqrt((1 + along) / (1 - along))
         ii = (1 + bins.contrast.real) / gain
         qq = (1 - bins.contrast.real) * gain
@@ -82,7 +97,7 @@ class Sought:
 
 
 def _usable(bins: Bins) -> Bins:
-    return bins.select(np.isfinite(bins.variance) & (bins.ii + bins.qq > 0))
+    return bins.select(np.isfinite(bins.variance) & np.isfinite(bins.ii + bins.qq) & (bins.ii + bins.qq > 0))
 
 
 def _signal(member: Statistic) -> float | None:
@@ -155,8 +170,8 @@ class _Diagnosis:
         self.regression = Regression(self.excess, sought.flip_probs, free_gain=sought.match_gains)
         self.responses = [_Response(member, self.excess, sought.match_gains) for member in sought.members]
 
-    def harmful(self, parts: Parts) -> list[LookAlike]:
-        """Each kind of look-alike in a fit that is large enough to matter."""
+    def harmful(self, parts: Parts, any_size: bool = False) -> list[LookAlike]:
+        """Each kind of look-alike in a fit that is large enough to matter; or with `any_size`, each kind."""
         excess = self.excess
         by_kind: dict[str, Array] = defaultdict(lambda: np.zeros(excess.values.shape))
         for shape, part in parts.shapes.items():
@@ -172,25 +187,67 @@ class _Diagnosis:
             spin = spin * (np.linalg.norm(spin, axis=0) > 2 * np.linalg.norm(by_kind["drift"], axis=0))
         found = []
         for kind, part in by_kind.items():
-            shares = [response(part) for response in self.responses if response.matters(part, spin)]
+            shares = [response(part) for response in self.responses if any_size or response.matters(part, spin)]
             if shares:
                 passes_for_a_spin = self.sought.any_phase or max(shares, key=np.linalg.norm)[0] > 0
                 found.append(LookAlike(kind, excess.bins.frequency, part, excess.noise, bool(passes_for_a_spin)))
         return found
 
-    def best_suspect(self) -> list[int]:
-        """The shape, if any, that explains the excess better than the spin which the test has announced."""
+    @cached_property
+    def certain(self) -> Parts:
+        """The best spin, and the shapes that are significant beside it."""
+        return self.regression.parts(self.regression.select())
+
+    @cached_property
+    def _by_design(self) -> float:
+        """The fall in χ² from a spin that is at least as strong as designed."""
+        return max(self.regression.explained_by_at_least(_SEEN_SHARE * each.designed) for each in self.responses)
+
+    @cached_property
+    def _lacks_the_spin(self) -> bool:
+        """Whether the record shows that it holds no spin as strong as designed."""
+        strength = max(np.linalg.norm(response(self.certain.spin)) for response in self.responses)
+        by_any_spin = self.regression.explained([]).by_spin.max()
+        return bool(strength < _WEAK_SHARE and by_any_spin > self._by_design + _TOO_WEAK)
+
+    @property
+    def is_plain_to_see(self) -> bool:
+        """Whether some spin, of whatever strength, stands far out of the noise."""
+        return bool(self.regression.explained([]).by_spin.max() > _PLAIN_TO_SEE)
+
+    def passing_faults(self) -> list[LookAlike]:
+        """If the record holds no spin, whatever it certainly holds instead, however small.
+
+        A fault that came and went can mislead the test, and yet be small over the whole record.
+        """
+        if not self._lacks_the_spin or np.linalg.norm(self.certain.spin_score) ** 2 > _SPIN_IS_CERTAIN:
+            return []
+        return [fit for fit in self.harmful(self.certain, any_size=True) if fit.passes_for_a_spin]
+
+    def best_suspect(self) -> list[LookAlike]:
+        """The shape, if any, that is not certain but that explains the excess better than the designed spin does."""
         regression = self.regression
         explained = regression.explained([])
-        by_design = max(regression.explained_by_at_least(response.designed) for response in self.responses)
-        margins = explained.added - regression.thresholds(_CHANCES_IN_DOUBT)
-        spin_adds = explained.by_both.max(axis=1) - explained.by_shape
-        suspect = (margins > 0) & (spin_adds < _SPIN_IS_CERTAIN) & (explained.by_shape > by_design + _CLEARLY_BETTER)
-        return [int(np.where(suspect, margins, 0).argmax())] if suspect.any() else []
+        is_faint = self._lacks_the_spin and not self.is_plain_to_see
+        frequency = self.excess.bins.frequency
+        margins = explained.added - regression.thresholds(_CHANCES_WITHOUT_SPIN if is_faint else _CHANCES_IN_DOUBT)
+        for k, (family, first, end) in enumerate(self.excess.shapes):
+            if family == "band" and frequency[end - 1] > _SPIN_LIKE * frequency[first]:
+                margins[k] = 0
+        margins[explained.by_both.max(axis=1) - explained.by_shape > _SPIN_IS_CERTAIN] = 0
+        margins[explained.by_shape < self._by_design + _CLEARLY_BETTER] = 0
+        if margins.max() <= 0:
+            return []
+        return [fit for fit in self.harmful(regression.parts([int(margins.argmax())])) if fit.passes_for_a_spin]
 
 
 def look_alikes(
-    bins: Bins, statistic: Statistic, *, found_spin: bool = False, control: bool = False, rate: float | None = None
+    bins: Bins,
+    statistic: Statistic,
+    *,
+    announced: Statistic | None = None,
+    control: bool = False,
+    rate: float | None = None,
 ) -> list[Finding]:
     """What in a record's spectrum can pass for a spin, or hide one, in a test on two channels.
 
@@ -201,9 +258,9 @@ def look_alikes(
     statistic
         The test's statistic. One that takes a single channel gets no findings, and one that goes by the energy alone
         is told only of lines.
-    found_spin
-        Whether the test has announced a spin that fills the whole record. A look-alike then needs less evidence, if
-        the spectrum does not bear that spin out.
+    announced
+        If the test has announced a spin that should fill the whole record: the statistic, or the bank's favoured
+        member. A look-alike then needs less evidence, if the spectrum does not bear that spin out.
     control
         Whether the second channel is a separate recording, which changes only the words.
     rate
@@ -217,14 +274,17 @@ def look_alikes(
     sought = Sought.by(statistic)
     if statistic.channels == 1 or _usable(bins).frequency.size < _FEWEST_BINS:
         return []
+    if sought.match_gains and not (bins.ii.any() and bins.qq.any()):  # a dead channel has no gain to match
+        return []
     diagnosis = _Diagnosis(bins, sought)
-    regression = diagnosis.regression
-    found = diagnosis.harmful(regression.parts(regression.select()))
+    found = diagnosis.harmful(diagnosis.certain)
     if sought.is_by_energy:
         found = [fit for fit in found if fit.kind in ("line", "resonance")]
-    elif found_spin and not found:
-        suspects = diagnosis.harmful(regression.parts(diagnosis.best_suspect()))
-        found = [replace(suspect, is_certain=False) for suspect in suspects if suspect.passes_for_a_spin]
+    elif announced and not found:
+        # In a bank, a slow member might account for a fault that has misled a fast one.
+        is_alone = len(sought.members) == 1 or diagnosis.is_plain_to_see
+        own = diagnosis if is_alone else _Diagnosis(bins, Sought.by(announced))
+        found = [replace(suspect, is_certain=False) for suspect in own.passing_faults() or diagnosis.best_suspect()]
     words = Words(
         control=control,
         rate=rate,
@@ -234,23 +294,24 @@ def look_alikes(
         fastest_flip_prob=max(sought.flip_probs),
     )
     findings = words.findings(found)
-    if _filter_is_too_slow(diagnosis):
+    if _filter_is_too_slow(bins, sought):
         findings.append(SLOW_FILTER)
     return findings
 
 
-def _filter_is_too_slow(diagnosis: _Diagnosis) -> bool:
+def _filter_is_too_slow(bins: Bins, sought: Sought) -> bool:
     """Whether the noise falls steeply within the band of the slowest spin, for a test that does not allow for that."""
-    slowest = min(diagnosis.sought.members, key=lambda member: member.spin[1])
+    slowest = min(sought.members, key=lambda member: member.spin[1])
     if not slowest.blockwise or _signal(slowest):
         return False
-    frequency = diagnosis.excess.bins.frequency
     corner = slowest.spin[1] / np.pi
-    if frequency[0] > 4 * corner:  # the record is too short to tell
-        return False
-    corner = max(corner, frequency[0])
-    at_corner, beyond = np.interp(np.log([corner, 4 * corner]), np.log(frequency), np.log(diagnosis.excess.noise))
-    return bool(at_corner - beyond > math.log(_STEEPEST_FALL))
+    levels = []
+    for frequency in (corner, 4 * corner):
+        near = bins.select(np.abs(np.log(bins.frequency / frequency)) < 0.2)
+        if near.count.sum() < _FEWEST_PERIODOGRAMS:
+            return False
+        levels.append(min(np.median(near.ii), np.median(near.qq)))
+    return bool(levels[0] > _STEEPEST_FALL * levels[1])
 
 
 def turned_spin(bins: Bins, statistic: Statistic, behind_correlator: bool = False) -> float | None:

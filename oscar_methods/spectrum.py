@@ -186,6 +186,14 @@ class _Level(Stateful):
         self.totals = np.zeros(5)
         self.gap()
 
+    def restore(self, state: dict[str, Any]) -> None:
+        """The kernels do not check their indices, so a state of the wrong shape is refused."""
+        shapes = self.sums.shape, self.totals.shape
+        super().restore(state)
+        is_paired = all(part.ndim == 2 and len(part) == 2 for part in (self.held, self.remembered))
+        if (self.sums.shape, self.totals.shape) != shapes or not is_paired or self.held.shape[1] >= self._segment:
+            raise ValueError("the stored spectrum has the wrong shape")
+
     def gap(self) -> None:
         self.held = np.empty((2, 0))  # the unfinished segment
         self.remembered = np.empty((2, 0))  # the low-pass filter's last inputs
@@ -298,8 +306,11 @@ class _Level(Stateful):
         if segments < 2 or not bins:
             return 1.0
         seen = (squared - (along**2 + across**2) / segments) / 2 * segments / (segments - 1)
-        seen *= 1 + 5 / segments  # derived: Student's t widens a score of 3 by about this much, in variance
-        return max(seen / (self._overlap * bins / 2), 1.0)
+        ratio = seen / (self._overlap * bins / 2)
+        # Spikes show best in the first level. The others have few segments, and chance alone would blunt them.
+        if self._depth and ratio < 1 + 3 / math.sqrt(segments):
+            return 1.0
+        return max(ratio * (1 + 5 / segments), 1.0)  # derived: Student's t widens a score of 3 by about this much
 
 
 class Spectrum:

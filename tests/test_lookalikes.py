@@ -111,7 +111,7 @@ def test_clean_noise_and_true_spins_seldom_warn(noise, rng):
     warned = []
     for n in np.geomspace(300, 40_000, 24).astype(int):
         data = Baseband(rng.choice([0, 0.1, 1.0]), rng=rng, noise=noise).draw(n, 2)
-        warned.append(bool(kinds(*data, found_spin=SPRT(ONE).run(*data).decision == "H1")))
+        warned.append(bool(kinds(*data, announced=ONE if SPRT(ONE).run(*data).decision == "H1" else None)))
     assert np.mean(warned) < 0.01 + Z * binomial_se(0.01, len(warned))
 
 
@@ -119,13 +119,14 @@ def test_clean_noise_and_true_spins_seldom_warn(noise, rng):
 @pytest.mark.parametrize(("snr", "flip_prob"), [(3.0, 0.04), (0.5, 0.2), (0.5, 0.006)])
 def test_a_strong_spin_does_not_warn_in_a_long_record(noise, snr, flip_prob):
     data = Baseband(snr, flip_prob, rng=1, noise=noise).draw(400_000, 2)
-    assert kinds(*data, Balanced(snr / 10, flip_prob), found_spin=True) == []
+    statistic = Balanced(snr / 10, flip_prob)
+    assert kinds(*data, statistic, announced=statistic) == []
 
 
 def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):
     """It is too small to be certain of, but the record shows no spin, so it is the likelier cause."""
     records = [bins_of(1.015 * i, q) for i, q in rng.standard_normal((30, 2, 26_000))]
-    before, after = (np.mean([bool(look_alikes(b, ONE, found_spin=found)) for b in records]) for found in (False, True))
+    before, after = (np.mean([bool(look_alikes(b, ONE, announced=s)) for b in records]) for s in (None, ONE))
     assert after - before > Z * binomial_se(0.5, 30) and after > 0.5
 
 

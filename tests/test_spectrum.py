@@ -77,6 +77,13 @@ def test_chunks_and_a_stored_state_change_nothing(rng):
     assert cut.state() == whole.state()
 
 
+def test_a_stored_state_of_the_wrong_shape_is_refused(rng):
+    spectrum = Spectrum()
+    spectrum.update(*rng.standard_normal((2, 300)))
+    with pytest.raises(ValueError, match="shape"):
+        Spectrum().restore(spectrum.state() | {"segment": 512})
+
+
 def test_no_segment_spans_a_gap(rng):
     spectrum = Spectrum(segment=64)
     assert spectrum.bins().frequency.size == 0

@@ -48,7 +48,7 @@ class Checks:
     tested: list[Monitor]  #: the in-phase channel as tested and, if there is one, the quadrature channel
     #: The spectrum of those. A run begun by version 0.2.0 has a second one, of the samples that it counted then.
     spectra: list[Bins]
-    found_spin: bool
+    announced: Statistic | None  #: if a spin was found: the statistic, or the bank's favoured member
     control: bool
     rate: float | None  #: of the tested samples, Hz
 
@@ -67,7 +67,7 @@ class Checks:
         doubts += self._shared_signal()
         if not self.statistic.blockwise:
             doubts += self._white_noise_faults()
-        findings = self._look_alikes(self.statistic, self.found_spin)
+        findings = self._look_alikes(self.statistic, self.announced)
         return Diagnosis(doubts + [finding.message for finding in findings], findings=findings)
 
     def _unfit_pair(self) -> str | None:
@@ -120,10 +120,10 @@ class Checks:
             return self._with_remedy(["the channels are correlated with each other, but the error rates assume not"])
         return []
 
-    def _look_alikes(self, statistic: Statistic, found_spin: bool) -> list[Finding]:
+    def _look_alikes(self, statistic: Statistic, announced: Statistic | None) -> list[Finding]:
         by_kind: dict[str, Finding] = {}
         for bins in self.spectra:
-            for finding in look_alikes(bins, statistic, found_spin=found_spin, control=self.control, rate=self.rate):
+            for finding in look_alikes(bins, statistic, announced=announced, control=self.control, rate=self.rate):
                 by_kind.setdefault(finding.kind, finding)
         return list(by_kind.values())
 
@@ -178,4 +178,4 @@ class Checks:
     @cached_property
     def _misleads_balanced(self) -> bool:
         flip_probs = [min(max(p, 1e-9), 0.5) for p in self.settings.flip_probs] or [_USUAL_FLIP_PROB]
-        return bool(self._look_alikes(Bank([Balanced(self.settings.power, p) for p in flip_probs]), False))
+        return bool(self._look_alikes(Bank([Balanced(self.settings.power, p) for p in flip_probs]), None))
