@@ -9,6 +9,7 @@ import argparse
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import h5py
@@ -20,6 +21,7 @@ from oscar_lib.chain.correlator import Correlator
 from oscar_lib.models import Spin, square_wave
 from oscar_lib.plots import Row, table
 from oscar_methods import Balanced, Telegraph
+from oscar_tool import detect
 from oscar_tool.analysis.pipeline import Pipeline
 from oscar_tool.analysis.settings import Settings
 
@@ -139,6 +141,32 @@ def quantum_dots(folder: Path) -> None:
     print(f"Quantum dots, {RUNS} runs each\n\n{table(rows, 3)}")
 
 
+def lock_ins(folder: Path) -> None:
+    """A real lock-in's X and Y, which hold no spin, for many designs and with either channel as the in-phase one."""
+    rows = []
+    for name, any_phase in product(("lockin_in", "lockin_cu"), (False, True)):
+        found = [
+            detect(
+                folder / f"{name}.npz",
+                test="balanced",
+                snr=snr,
+                flip_prob=flip_prob,
+                any_phase=any_phase,
+                channel=channel,
+                quadrature=quadrature,
+            )
+            for snr, flip_prob in product((0.01, 0.03, 0.1, 0.3, 1.0), (0.001, 0.01, 0.04, 0.1, None))
+            for channel, quadrature in (("x", "y"), ("y", "x"))
+        ]
+        spins = [detection for detection in found if detection.decision == "H1"]
+        rows.append({
+            "record": name, "any phase": any_phase, "runs": len(found),
+            "doubtful": sum(detection.doubtful for detection in found),
+            "spins": len(spins), "unwarned spins": sum(not detection.doubtful for detection in spins),
+        })  # fmt: skip
+    print(f"Lock-in records\n\n{table(rows)}\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -147,6 +175,7 @@ def main() -> None:
     folder = parser.parse_args().folder
     if not (folder / "ocxo_frequency.txt").exists():
         raise SystemExit(f"the recordings are not in {folder}; docs/choosing.md says where they come from")
+    lock_ins(folder)
     ocxo = np.loadtxt(folder / "ocxo_frequency.txt")
     with h5py.File(folder / "JAM_9p90__copy.h5") as file:
         fast, slow = (demodulate(file["s"][:], 1.15e6, out_rate).frequency for out_rate in (20_000.0, 2000.0))
