@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 from helpers import ROOT, Z
 
-import oscar_lib
 from oscar_methods.explorer import Explorer
 from oscar_tool import cli
 from oscar_tool.options import build_parser
@@ -181,11 +180,12 @@ def test_the_docs_hold_the_computed_claims_table():
         assert "| " + " | ".join(row.values()) + " |" in page
 
 
-def test_the_docs_name_every_option_and_public_name():
+def test_the_docs_name_every_option():
+    """tests/test_site.py holds the same for the top-level names of each package."""
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     options = {option for command in commands for option in re.findall(r"--[a-z-]+", command.format_usage())}
-    assert [name for name in (*options, *oscar_lib.__all__) if f"`{name}" not in text] == []
+    assert [option for option in options if f"`{option}" not in text] == []
 
 
 def run_line(line):
