@@ -27,7 +27,7 @@ pictures = $(foreach name,$(1),$(addprefix figures/$(name).,png pdf csv))
 09_telegraph.makes := $(call pictures,telegraph_filter subsampling telegraph_gain headline) figures/factors.csv
 10_bank.makes := $(call pictures,bank_cost wrong_model) figures/bank_range.csv
 11_explore.makes := $(call pictures,explorer)
-12_balanced.makes := $(call pictures,balanced_noise balanced_limits)
+12_balanced.makes := $(call pictures,balanced_noise balanced_limits lookalikes)
 13_scan.makes := $(call pictures,scan_image scan_progress) figures/scan_gain.csv
 
 PAPER := 01_signal_chain 02_figure4 03_figure5 04_figure6 05_appendix
@@ -119,7 +119,7 @@ build/%.done: notebooks/%.ipynb $(call sources,oscar_lib) scripts/run_notebook.p
 
 # The paper's notebooks need oscar_lib alone.
 $(patsubst %,build/%.done,$(filter-out $(PAPER),$(NOTEBOOKS))): $(call sources,oscar_methods)
-build/08_your_recording.done: $(call sources,oscar_tool)
+build/08_your_recording.done build/12_balanced.done: $(call sources,oscar_tool)
 
 # A notebook is also stale when one of its figures is missing, and each figure is a target.
 define outputs

@@ -141,7 +141,7 @@ def test_make_rebuilds_only_what_is_stale(clone, tmp_path):
     (tmp_path / "figures/fig6_fisher.pdf").unlink()
     later = (tmp_path / "build/11_explore.done").stat().st_mtime + 5
     os.utime(tmp_path / "oscar_tool/readers/text.py", (later, later))
-    assert stale() == ["04", "08"]
+    assert stale() == ["12", "04", "08"]
     assert not (tmp_path / ".venv").exists()
 
 
