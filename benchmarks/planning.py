@@ -34,7 +34,6 @@ from oscar_methods import (
     performance,
     plan,
     race,
-    weakest_signal,
 )
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -93,8 +92,11 @@ PILOTS: list[tuple[str, Any, float, list[int], dict[str, bool], int]] = [
     ("pink, lock-in, 3", Instrument(time_constant=3, corner=0.01), 0.3, [30, 300], {}, 300),
 ]
 PILOT_CORRELATION_TIMES = 4000
-#: A correlation time, and a length that is to settle the spin, both in samples. The signal follows from them.
-RECORDED_SPINS = [(5, 2000), (12, 4000), (40, 8000)]
+#: For each real record, correlation times in samples and signals in volts. Runs then take a few thousand samples.
+RECORDED_SPINS = {
+    "lockin_cu": [(5, 2.5e-6), (12, 2e-6), (40, 1.8e-6)],
+    "lockin_in": [(5, 4e-6), (12, 8e-6), (40, 1e-5)],
+}
 
 
 def seconds(options: str, snr_db: int) -> float:
@@ -148,7 +150,7 @@ def _signal_test(signal: float, correlation_times: Sequence[float], **options: b
 def _compared(found: Plan, results: tuple[list[Result], list[Result]]) -> dict[str, str]:
     """The plan's excess over the runs' mean length, and the runs' wrong decisions, under each hypothesis."""
     row = {
-        "by": "strides" if "strides" in found.h0.method else "trials",
+        "by": "strides" if "strides" in found.method else "trials",
         "plan's own error": f"{found.h0.asn_error / found.h0.asn:.0%}",
     }
     for truth, wrong, outlook, runs in zip(("H0", "H1"), ("H1", "H0"), (found.h0, found.h1), results, strict=True):
@@ -172,11 +174,8 @@ def pilot(chosen: list[int]) -> None:
         chunks = instrument.chunks(physical.correlation_time(found.h1_flip_prob, rate=1.0), rng)
         row = {"noise": name, "signal": f"{signal:g}", "T": str(correlation_times), "CPU s": f"{spent:.1f}"}
         rows.append(row | _compared(found, whole_runs(test, chunks, signal, trials)))
+        print(*rows[-1].values(), sep=" | ", file=sys.stderr, flush=True)  # progress, as the whole takes minutes
     print(f"plan from a pilot over whole runs, less 1, at error rates of 0.05\n\n{table(rows)}")
-
-
-def _planned(spectrum: Spectrum, correlation_time: float, signal: float) -> Plan:
-    return plan(_signal_test(signal, [correlation_time]), 1.0, noise=spectrum)
 
 
 def recordings(folder: Path) -> None:
@@ -185,15 +184,14 @@ def recordings(folder: Path) -> None:
         raise SystemExit(f"the recordings are not in {folder}; docs/choosing.md says where they come from")
     rows = []
     rng = np.random.default_rng(0)
-    for name in ("lockin_cu", "lockin_in"):
+    for name, spins in RECORDED_SPINS.items():
         with np.load(folder / f"{name}.npz") as file:
             x, y = file["x"].astype(float), file["y"].astype(float)
         spectrum = Spectrum()
         spectrum.update(x, y)
-        for correlation_time, length in RECORDED_SPINS:
-            found = weakest_signal(partial(_planned, spectrum, correlation_time), length, float(y.std()))
-            test = found.test
-            signal = test.statistic.snr**0.5
+        for correlation_time, signal in spins:
+            test = _signal_test(signal, [correlation_time])
+            found = plan(test, noise=spectrum)
             results: tuple[list[Result], list[Result]] = [], []
             for start in np.linspace(0, x.size // 2, 150, dtype=int):
                 spin = Spin(test.statistic.spin[1], rng=rng).draw(x.size - start)

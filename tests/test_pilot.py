@@ -16,7 +16,7 @@ from oscar_methods.planning.pilot import PilotNoise
 
 @pytest.fixture(autouse=True)
 def fewer_trials(monkeypatch):
-    monkeypatch.setattr(measured_noise, "TRIALS", 100)
+    monkeypatch.setattr(measured_noise, "MOST_TRIALS", 100)
     monkeypatch.setattr(measured_noise, "_SAMPLED_BLOCKS", 3000)
     monkeypatch.setattr(budget, "MOST_TRIALS", 3000)
 
@@ -32,7 +32,7 @@ def test_both_methods_predict_runs_in_pink_noise_behind_a_lock_in(monkeypatch, r
     test = SPRT(BalancedSignal(level, physical.flip_prob(1.2, rate)), pfa=0.1, pmiss=0.05)
     pilot = instrument.pilot(500_000, rng)
     by_trials = plan(test, rate, noise=pilot)
-    monkeypatch.setattr(measured_noise, "_LONGEST_TRIAL", 0)
+    monkeypatch.setattr(measured_noise, "_TRIAL_SAMPLES", 0)
     by_strides = plan(test, rate, noise=pilot)
     assert "strides" in by_strides.method and "strides" not in by_trials.method
 
@@ -48,6 +48,17 @@ def test_both_methods_predict_runs_in_pink_noise_behind_a_lock_in(monkeypatch, r
     assert fields["measured_noise"]["cutoff"] == pytest.approx(half_power, rel=0.3)  # the fit's table is coarse
     assert fields["snr"] == pytest.approx(physical.snr(level, fields["noise_density"], rate))
     assert not fields["warnings"] and "low-pass filter" in str(by_trials)
+
+
+def test_in_strides_a_bank_waits_for_its_slow_member_to_measure_the_noise(monkeypatch, rng):
+    """A strong spin is ruled out in a few blocks, so the slow member's long first measurement is much of the time."""
+    monkeypatch.setattr(measured_noise, "_SAMPLED_BLOCKS", 1500)
+    test = SPRT(Bank([BalancedSignal(1.0, 0.04), BalancedSignal(1.0, 0.01)]), pfa=0.1, pmiss=0.2)
+    measured = measured_noise.InMeasuredNoise(test, Instrument().pilot(200_000, rng), None)
+    by_trials = measured.performance(with_spin=False, seed=0)
+    monkeypatch.setattr(measured_noise, "_TRIAL_SAMPLES", 0)
+    by_strides = measured.performance(with_spin=False, seed=0)
+    assert by_strides.asn == pytest.approx(by_trials.asn, rel=0.2)  # the accuracy that is promised for a pilot
 
 
 def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
@@ -87,7 +98,7 @@ def test_the_papers_fixed_size_in_a_white_spectrum_is_its_formula(rng):
 
 
 def test_a_bank_keeps_its_deadline_and_a_short_pilot_with_a_line_is_warned_of(monkeypatch, rng):
-    monkeypatch.setattr(measured_noise, "TRIALS", 10)
+    monkeypatch.setattr(measured_noise, "MOST_TRIALS", 10)
     noise = rng.standard_normal((2, 6000)) + 20 * np.sin(0.2 * np.arange(6000) + np.array([[0], [1.5]]))
     test = SPRT(Bank([BalancedSignal(0.3, 0.02), BalancedSignal(0.3, 0.03)]), max_samples=3001)
     found = plan(test, 10.0, noise=spectrum_of(*noise))

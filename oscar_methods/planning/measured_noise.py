@@ -10,7 +10,7 @@ As in white noise, a short test is simulated whole, and a long one in `strides` 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -22,14 +22,14 @@ from oscar_lib._checks import Array
 from oscar_lib._display import duration
 from oscar_lib.simulation import Simulation
 from oscar_lib.sprt import SPRT, Result
-from oscar_lib.stats.base import NO_TRACE, Statistic
+from oscar_lib.stats.base import NO_TRACE, Data, Statistic
 
 from ..spectrum import Spectrum
 from ..stats.balanced import Balanced
 from ..stats.balanced_noise import NoiseFit
 from ..stats.balanced_signal import BalancedSignal
 from ..stats.bank import Bank, members_of
-from . import balanced_scores, fixed_sizes, results, strides
+from . import balanced_scores, fixed_sizes, ratio_paths, results, strides
 from .pilot import PilotNoise, Source
 from .ratio_paths import BrownianRatio, MovingTest
 from .results import Performance
@@ -45,9 +45,10 @@ _FEWEST_BLOCKS_IN_PILOT = 2
 _COARSEST_FLIP_PROB = 0.04  # per coarse sample; the first blocks then still have nearly all their modes
 _COARSEST_WITH_MATCHED_GAINS = 0.004  # matching costs 20% at 0.04, which a finer recording would not pay
 # Whole trials:
-TRIALS = 600
-_LONGEST_TRIAL = 30_000  # coarse samples that a typical trial may take
-_PATIENCE = 3  # if the trials prove this many times longer than that, strides take over
+MOST_TRIALS = 600
+_FEWEST_TRIALS = 200  # if fewer fit into the budget, strides give the answer
+_TRIAL_SAMPLES = 1.8e7  # that budget, in coarse samples
+_PATIENCE = 3  # trials that prove longer than expected may use this many times the budget
 _TRIALS_IN_A_RECORD = 16
 # Sampled scores:
 _SAMPLED_BLOCKS = 12_000
@@ -55,8 +56,9 @@ _SAMPLED_SAMPLES = 3e7
 _COST_OF_A_RECORD = 20  # blocks' worth of time, for the fits of the noise
 _LONGEST_RECORD = 400  # blocks
 _FEWEST_RUNS = 8
+_EFFORT_FOR_FIXED_SIZE = 0.2  # as a share of a full sample
 _MISJUDGED = 2  # records whose length proves wrong by this factor are drawn again
-_MOST_REPEATS = 32  # of a record that holds too few bets
+_MOST_REPEATS = 1000  # of a record that holds too few bets, as when a poor first fit has made the blocks very long
 
 #: No block of a `BalancedSignal` has a larger stake, so its gain can always be written as a score at this one.
 _STAKE = 0.999
@@ -203,8 +205,13 @@ class InMeasuredNoise:
         found = self._by_trials(moving, seed) or self._by_strides(moving, seed)
         return replace(found, asn_error=math.hypot(found.asn_error, found.asn * self.summary.length_error))
 
-    def fixed_sizes(self) -> tuple[int, int]:
+    def fixed_sizes(self, seed: int) -> tuple[int, int]:
         """The approximate lengths of two fixed-size tests for `spin`, in this noise.
+
+        Parameters
+        ----------
+        seed
+            Seeds the sample of scores that shows how much this noise slows the statistic.
 
         Returns
         -------
@@ -216,7 +223,12 @@ class InMeasuredNoise:
         noise = self._noise
         spin = self.signal**2 * noise.spin_density(self.spin.flip_prob, weakest.fit)
         papers = fixed_sizes.papers_in_spectrum(self.spin, noise, spin, test.pfa, test.pmiss)
-        return papers, weakest.head + math.ceil(weakest.slowdown * self.spin.own_fixed_size(test.pfa, test.pmiss))
+
+        in_white_noise = self.spin.own_fixed_size(test.pfa, test.pmiss)
+        white = ratio_paths.from_formulas(self.spin, 0.0, self.spin.flip_prob)
+        guess = white.slowed(weakest.slowdown)
+        measured = self._measure(weakest, guess, False, weakest.slowdown * in_white_noise, _EFFORT_FOR_FIXED_SIZE, seed)
+        return papers, measured.head + math.ceil(in_white_noise * white.loss / measured.loss)
 
     def _source(self, with_spin: bool, factor: int) -> Source:
         """Records on a grid that is `factor` times coarser, with the spin at its own level."""
@@ -229,32 +241,25 @@ class InMeasuredNoise:
         test = self._test
         with_spin = moving.true_snr > 0
         factor = min(_coarsening(member.statistic) for member in self._members)
-        if moving.typical_length / factor > _LONGEST_TRIAL:
+        longest_block = max(member.head + member.block for member in self._members)
+        length = (moving.typical_length + longest_block) / factor
+        trials = min(int(_TRIAL_SAMPLES / length), MOST_TRIALS)
+        if _TRIAL_SAMPLES / length < _FEWEST_TRIALS:
             return None
         members = [_coarser_statistic(member.statistic, factor) for member in self._members]
         deadline = None if test.max_samples is None else math.ceil(test.max_samples / factor)
         coarse = replace(_with_members(test, members), max_samples=deadline)
         source = self._source(with_spin, factor)
-        longest_block = max(member.head + member.block for member in self._members)
-        record = math.ceil(_TRIALS_IN_A_RECORD * max(moving.typical_length, longest_block) / factor)
+        record = math.ceil(_TRIALS_IN_A_RECORD * length)
         rng = np.random.default_rng([seed, with_spin])
 
-        ends: list[Result] = []
-        allowed = _PATIENCE * TRIALS * _LONGEST_TRIAL
-        while len(ends) < TRIALS:
+        def draw() -> Data:
             first, second, spin = source(record, rng)
-            i = first + spin
-            used = 0
-            while used < i.size and len(ends) < TRIALS:
-                stream = coarse.start()
-                while not stream.is_over:
-                    start = (used + stream.n) % i.size  # the record is periodic, so the last trial may go round
-                    stream.feed((i[start:], second[start:]))
-                    if stream.n > allowed:
-                        return None
-                ends.append(stream.result)
-                used += stream.n
-                allowed -= stream.n
+            return first + spin, second
+
+        ends = _back_to_back(coarse, draw, trials)
+        if ends is None:
+            return None
 
         n = np.array([min(end.n * factor, test.max_samples or math.inf) for end in ends])
         run = Simulation(n, np.array([end.decision == "H1" for end in ends]), np.array([end.llr for end in ends]))
@@ -306,6 +311,30 @@ class InMeasuredNoise:
         block = round((mean_ends[-1] - mean_ends[0]) / (blocks - 1))
         ratio = balanced_scores.modelled(scores, _STAKE, block, statistic.phases, few_blocks)
         return replace(ratio, head=max(round(mean_ends[0]) - block, 0))
+
+
+def _back_to_back(test: SPRT, draw: Callable[[], Data], trials: int) -> list[Result] | None:
+    """Run a test again and again along periodic records. None if the runs prove too long to have enough of them."""
+    ends: list[Result] = []
+    left = _PATIENCE * _TRIAL_SAMPLES
+    data = draw()
+    used = 0
+    while len(ends) < trials and left > 0:
+        if used >= data[0].size:
+            data = draw()
+            used = 0
+        stream = test.start()
+        stream.feed((data[0][used:], data[1][used:]))
+        if used:  # go on from the record's end to its beginning, since a new record would begin with a jump
+            stream.feed((data[0][:used], data[1][:used]))
+        while not stream.is_over:
+            if stream.n > _PATIENCE * _TRIAL_SAMPLES:
+                return None
+            stream.feed(draw())
+        ends.append(stream.result)
+        used += stream.n
+        left -= stream.n
+    return ends if len(ends) >= min(trials, _FEWEST_TRIALS / 2) else None
 
 
 def _require_length(spectrum: Spectrum, needed: float, rate: float | None, purpose: str) -> None:

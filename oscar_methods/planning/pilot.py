@@ -24,8 +24,6 @@ _FEWEST_AVERAGES = 32
 _ALIASES = 200
 #: Chosen. Behind a filter, a test makes no use of frequencies at which less than this share of the power is left.
 _STOP_BAND = 0.01
-#: Derived. Chance seldom makes one bin of 32 averages twice another.
-_LINE = 2
 #: Tuned. Plans held with a resonance of 100 times the noise below it, and failed with a line of 1,000 times.
 _STRONG_LINE = 200
 #: Derived. A spectrum is computed in single precision, so a channel of zeros shows about 1e-14 of the other's power.
@@ -124,10 +122,7 @@ class PilotNoise:
         NoiseFit
         """
         omega = mode_frequencies(min(_MODES, block - 2), block)
-        # A filter and slow noise both make a spectrum fall. What rises again is a line, and must not pass for either.
-        without_lines = np.minimum(self.density, _LINE * np.minimum.accumulate(self.density))
-        powers = np.interp(omega / (2 * np.pi), self.frequency, without_lines)
-        return fit_noise(powers, self.channels * self.samples / block, block)
+        return fit_noise(self.at(omega), self.channels * self.samples / block, block)
 
     def strong_line(self, block: int) -> float | None:
         """Find a line that would leak into all the modes of a block.

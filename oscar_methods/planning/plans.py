@@ -183,6 +183,12 @@ class Plan(Readable):
                 f"the pilot is short, and leaves the lengths uncertain by {pilot.length_error:.0%}; "
                 f"for {_TOLERATED_PILOT_ERROR:.0%}, give it this many samples: {samples(enough, self.rate)}"
             )
+        scatter = max(math.sqrt(max((h.asn_error / h.asn) ** 2 - pilot.length_error**2, 0)) for h in (self.h0, self.h1))
+        if scatter > _TOLERATED_PILOT_ERROR:
+            warnings.append(
+                f"a few runs take far longer than the rest in this noise, so the mean length is known only to "
+                f"{scatter:.0%}; go by the lengths within which half and 95% of runs stop"
+            )
         if pilot.line is not None:
             warnings.append(
                 f"the pilot has a strong line at {frequency(pilot.line, self.rate)}, which makes the test slow and "
@@ -348,7 +354,7 @@ def _in_measured_noise(test: SPRT, rate: float | None, spectrum: Spectrum, exper
         raise ValueError("a plan from a pilot needs the spin's size in the pilot's unit: give a signal, not an SNR")
     measured = InMeasuredNoise(test, spectrum, rate)
     h0, h1 = _under_both(lambda with_spin: measured.performance(with_spin, seed), side_by_side=True)
-    fixed_n, own_fixed_n = measured.fixed_sizes()
+    fixed_n, own_fixed_n = measured.fixed_sizes(seed)
     if experiment.signal is None:
         experiment = replace(experiment, signal=measured.signal)
     if experiment.noise_density is None and rate is not None:

@@ -56,7 +56,8 @@ class BrownianRatio:
     error
         The relative standard error of the variance, if that was measured.
     head
-        The samples that pass before the ratio starts to move.
+        The samples that pass before the ratio starts to move. `strides` takes off the part that all members share. A
+        `BlockRatio` then waits out the rest, which for a ratio of many blocks is too small to matter.
     """
 
     gain: float
@@ -182,13 +183,16 @@ class BlockRatio(BrownianRatio):
         scale_variate = memory[-1]
 
         ends = np.flatnonzero(times % self.block == 0)
-        numbers = times[ends] / self.block
+        numbers = times[ends] / self.block - round(self.head / self.block)
+        in_the_head = numbers < 1
+        numbers[in_the_head] = 1
         z = np.diff(motion[ends], axis=0, prepend=last_motion[None]) / math.sqrt(self.block)
         z_from_lowest = z.clip(-_LARGEST_Z, _LARGEST_Z) + _LARGEST_Z
         places = np.rint(z_from_lowest * (Z_GRID.size - 1) / (2 * _LARGEST_Z)).astype(int)
         epochs = np.minimum(epoch(numbers), len(self.scores) - 1)
         scores = self.scores[epochs[:, None, None], np.arange(len(last_motion))[:, None], places]
         scores *= 1 + scale_scatter(self.scale_variance, numbers)[:, None, None] * scale_variate
+        scores[in_the_head] = 0
 
         gains = np.log1p(self.stake * np.tanh(self.directions.astype(np.float32) @ scores.astype(np.float32)))
         path = running_sum(np.float32(0), np.concatenate([ratios[None], gains], dtype=np.float32))

@@ -124,10 +124,7 @@ def evaluate_moving(moving: MovingTest, measure: Measure, seed: int, further_err
     length = 2 ** round(math.log2(moving.typical_length))  # rounded, so that a calibration reuses the sampled scores
     moving = _with_measured_scores(moving, measure, length)
 
-    head = moving.ratios[moving.leader].head
-    if test.max_samples is not None:  # the strides begin after the head
-        head = min(head, test.max_samples - 1)
-        moving = replace(moving, test=replace(test, max_samples=test.max_samples - head))
+    head, moving = _without_shared_head(moving)
 
     trials = _affordable_trials(moving, length)
     run = simulate(moving, trials, rng)
@@ -157,6 +154,17 @@ def _with_measured_scores(moving: MovingTest, measure: Measure, length: float) -
     for k in np.flatnonzero(efforts).tolist():
         ratios[k] = measure(k, length, round(efforts[k], 3))
     return replace(moving, ratios=tuple(ratios))
+
+
+def _without_shared_head(moving: MovingTest) -> tuple[int, MovingTest]:
+    """The samples that pass before any member moves, and the test from there on."""
+    test = moving.test
+    head = min((ratio.head for ratio in moving.ratios if ratio.head), default=0)
+    if test.max_samples is not None:
+        head = min(head, test.max_samples - 1)
+        test = replace(test, max_samples=test.max_samples - head)
+    ratios = tuple(replace(ratio, head=max(ratio.head - head, 0)) for ratio in moving.ratios)
+    return head, replace(moving, test=test, ratios=ratios)
 
 
 def _affordable_trials(moving: MovingTest, length: float) -> int:
