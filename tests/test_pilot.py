@@ -61,6 +61,16 @@ def test_in_strides_a_bank_waits_for_its_slow_member_to_measure_the_noise(monkey
     assert by_strides.asn == pytest.approx(by_trials.asn, rel=0.2)  # the accuracy that is promised for a pilot
 
 
+def test_a_strong_spin_in_white_noise_of_a_given_variance_waits_for_the_noise_to_be_measured(rng):
+    test = SPRT(BalancedSignal(0.7 * 3e-3, physical.flip_prob(30, 1)))
+    found = plan(test, noise=9e-6)
+    assert (found.snr, found.noise, found.measured_noise) == (pytest.approx(0.49), "white", None)
+    scaled = ((3e-3 * noise, spin) for noise, spin in Instrument().chunks(30, rng))
+    for outlook, runs in zip((found.h0, found.h1), whole_runs(test, scaled, 0.7 * 3e-3, 60), strict=True):
+        n = [run.n for run in runs]
+        assert abs(outlook.asn - np.mean(n)) < Z * np.hypot(outlook.asn_error, stats.sem(n))
+
+
 def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
     """The unit is far from 1, and the second channel is absent or has another gain."""
     statistic, variance = BalancedSignal(2e-9, 0.03), 4e-16
@@ -114,6 +124,7 @@ def test_what_cannot_be_planned_from_a_pilot_is_refused(rng):
         ({"noise": spectrum_of(np.ones(30_000), np.ones(30_000))}, "no noise"),
         ({"noise": pilot, "true_snr": 0.1}, "designed spin"),
         ({}, "has no SNR"),
+        ({"noise": 1e12}, "too many to count"),
     ]:
         with pytest.raises(ValueError, match=words):
             plan(test, 50, **arguments)

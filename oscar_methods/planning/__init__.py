@@ -14,6 +14,6 @@ Start with `performance.py`: its `performance` function picks one of five method
 The methods share `results` (what they return), `budget` (how much they may simulate) and `importance` (small error
 rates). `plans`, `calibration`, `weakest` and `remaining` are built on them.
 
-A plan also uses `fixed_sizes` for the tests that it compares with, and `experiment` and `wording` for its report.
+A plan also uses `fixed_sizes` for the tests that it compares with, and `experiment` and `report` for what it says.
 `measured_noise` plans for the noise of a `pilot` recording.
 """

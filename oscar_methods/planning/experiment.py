@@ -8,6 +8,26 @@ from oscar_lib._display import printable
 from oscar_lib.stats.base import settle
 
 
+def listed(items: Sequence[str], conjunction: str) -> str:
+    """Join items as a sentence does.
+
+    Parameters
+    ----------
+    items
+        Any number of them.
+    conjunction
+        The word before the last.
+
+    Returns
+    -------
+    str
+        Such as "a, b or c".
+    """
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} {conjunction} {items[-1]}"
+
+
 @dataclass(frozen=True)
 class Experiment:
     """An experimenter's own description of the spin and the noise, for the report of a `plan`.
@@ -29,7 +49,7 @@ class Experiment:
     Examples
     --------
     >>> print(Experiment(signal=0.004, correlation_times=[0.76], noise_density=0.025, unit="Hz"))
-    a signal of 0.004 Hz, a correlation time of 0.76 s, a noise density of 0.025 Hz/√Hz
+    a signal of 0.004 Hz, a correlation time of 0.76 s and a noise density of 0.025 Hz/√Hz
     """
 
     signal: float | None = None
@@ -50,11 +70,11 @@ class Experiment:
         if self.signal is not None:
             parts.append(f"a signal of {self.with_unit(self.signal)}")
         if self.correlation_times:
-            times = " or ".join(f"{time:.3g}" for time in self.correlation_times)
+            times = listed([f"{time:.3g}" for time in self.correlation_times], "or")
             parts.append(f"a correlation time of {times} s")
         if self.noise_density is not None:
             parts.append(f"a noise density of {self.with_unit(self.noise_density)}/√Hz")
-        return ", ".join(parts)
+        return listed(parts, "and")
 
     def with_unit(self, value: float) -> str:
         """Write a value in the signal's unit.

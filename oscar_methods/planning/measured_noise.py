@@ -127,8 +127,8 @@ class InMeasuredNoise:
     ----------
     test
         The test. Its signal is in the unit of the pilot's samples.
-    spectrum
-        That of the pilot.
+    noise
+        The pilot's spectrum. Or a number, for exactly white noise of that variance.
     rate
         Samples a second, if known. It serves only to say how long a pilot must be.
 
@@ -149,17 +149,20 @@ class InMeasuredNoise:
         If the pilot is too short, or holds no noise.
     """
 
-    def __init__(self, test: SPRT, spectrum: Spectrum, rate: float | None) -> None:
+    def __init__(self, test: SPRT, noise: Spectrum | float, rate: float | None) -> None:
         statistics = [member for member in members_of(test.statistic).statistics if isinstance(member, BalancedSignal)]
-        slowest = physical.correlation_time(min(member.flip_prob for member in statistics), rate=1.0)
-        needed = max(SHORTEST_PILOT * slowest, spectrum.segment)
-        _require_length(spectrum, needed, rate, f"this correlation time ({SHORTEST_PILOT} times it)")
-
         self._test = test
-        self._noise = PilotNoise.of(spectrum, statistics[0].match_gains)
+        if isinstance(noise, Spectrum):
+            slowest = physical.correlation_time(min(member.flip_prob for member in statistics), rate=1.0)
+            needed = max(SHORTEST_PILOT * slowest, noise.segment)
+            _require_length(noise, needed, rate, f"this correlation time ({SHORTEST_PILOT} times it)")
+            self._noise = PilotNoise.of(noise, statistics[0].match_gains)
+        else:
+            self._noise = PilotNoise.white(noise)
         self._members = [self._meet(statistic) for statistic in statistics]
-        needed = _FEWEST_BLOCKS_IN_PILOT * max(member.block for member in self._members)
-        _require_length(spectrum, needed, rate, "noise that changes this slowly")
+        if isinstance(noise, Spectrum):
+            needed = _FEWEST_BLOCKS_IN_PILOT * max(member.block for member in self._members)
+            _require_length(noise, needed, rate, "noise that changes this slowly")
 
         self.in_white_noise = _with_members(test, [member.in_white_noise for member in self._members])
         self.signal = min(statistic.signal for statistic in statistics)
@@ -170,7 +173,7 @@ class InMeasuredNoise:
         fit = self._weakest.fit
         filtered = math.isfinite(fit.cutoff)
         self.summary = MeasuredNoise(
-            samples=spectrum.samples,
+            samples=self._noise.samples,
             white_var=self.signal**2 / self.spin.snr,
             cutoff=fit.cutoff / (2 * math.pi) if filtered else None,
             poles=int(fit.order) if filtered else None,

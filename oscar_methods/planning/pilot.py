@@ -4,6 +4,7 @@ Densities are scaled as in `oscar_methods.spectrum`, so that white noise of vari
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -94,6 +95,24 @@ class PilotNoise:
         density = np.maximum(density, 1e-30 * density.max())
         merged_count = width**2 / np.add.reduceat(bins.width**2 / count, starts)
         return cls(merged(bins.frequency), width, density, merged_count, spectrum.samples, len(channels))
+
+    @classmethod
+    def white(cls, variance: float) -> "PilotNoise":
+        """Exactly white noise, as an endless pilot would show it.
+
+        Parameters
+        ----------
+        variance
+            Of one sample.
+
+        Returns
+        -------
+        PilotNoise
+        """
+        edges = np.geomspace(1e-12, 0.5, 300)
+        width = np.diff(edges)
+        ones = np.ones(width.size)
+        return cls(edges[:-1] + width / 2, width, variance * ones, math.inf * ones, sys.maxsize, channels=2)
 
     def at(self, omega: Array) -> Array:
         """The density between the bins, by linear interpolation, which keeps the power of a line.

@@ -43,6 +43,7 @@ _ERROR_ON_RATES_WITH_FEW_BLOCKS = 0.2
 _STRIDES_IN_A_TYPICAL_LENGTH = 40
 _STRIDES_IN_THE_TIME_SO_FAR = 12  # early strides are shorter, so that early stops are resolved
 _VARIANCE_OF_THE_FIRST_STRIDE = 0.1  # of the quickest member's ratio
+_LONGEST = 1e17  # samples; derived: the longest trials must fit into a 64-bit integer
 _BATCH = 16  # strides that are drawn together; four times as many once most trials have ended
 
 
@@ -121,6 +122,11 @@ def evaluate_moving(moving: MovingTest, measure: Measure, seed: int, further_err
     """
     test = moving.test
     rng = np.random.default_rng([seed, moving.true_snr > 0, 1])
+    if not moving.typical_length < _LONGEST:
+        raise ValueError(
+            f"this test would take about {moving.typical_length:.0e} samples, too many to count: "
+            "check the SNR, or the units of the signal and the noise"
+        )
     length = 2 ** round(math.log2(moving.typical_length))  # rounded, so that a calibration reuses the sampled scores
     moving = _with_measured_scores(moving, measure, length)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from oscar_lib import _checks as check
 from oscar_lib._display import duration
 
-from .plans import Plan
+from .report import Plan
 
 #: Chosen. A plan whose time is within this share of the time allowed ends the search. That fixes an SNR to about 2%.
 _TOLERANCE = 0.05
