@@ -8,6 +8,7 @@ import numpy as np
 
 from oscar_lib import _checks as check
 from oscar_lib._files import PathLike
+from oscar_lib.sprt import SPRT
 from oscar_methods.planning import plans
 from oscar_methods.planning.calibration import calibrate
 from oscar_methods.planning.experiment import Experiment
@@ -22,6 +23,10 @@ from .quantities import Given, linear_snr
 from .readers.recording import Reading
 
 _FIRST_SNR = 0.01  # chosen: where the search for the weakest spin starts. Any value leads to the same answer
+_WITHOUT_MEASURING = (
+    "with --true-snr, --true-flip-prob or --trials the plan is for a test that knows its SNR; "
+    "detect takes at least 20 correlation times longer, as it first measures the noise"
+)
 
 
 def plan(
@@ -183,11 +188,21 @@ class _FromFigures:
         else:
             stated = self.stated
             settings = replace(self._settings(stated), snr=strength)
-        kept = 1.0
-        if settings.t_skip:  # plan for what `detect` would be left with
-            front = settings.front(self.rate, settings.out_rates(self.rate)[0])
-            kept = settings.arriving_power(front) / settings.power
-        test = replace(settings, snr=settings.power * kept, calibrate=False).sprt()
+        front = settings.front(self.rate, settings.out_rates(self.rate)[0]) if settings.t_skip else None
+        warnings = stated.guesses(settings.stage, stated.unit) + settings.doubts
+
+        noise: str | float = self.noise
+        if settings.signal and settings.test == "balanced":
+            if (self.true_snr, self.true_flip_prob, self.trials) == (None, None, None):
+                # Plan the very test that `detect` runs, which first has to measure the noise.
+                noise = settings.signal**2 / settings.power * (front.kept().noise if front else 1.0)
+                settings = replace(settings, snr=None)
+            else:
+                warnings.append(_WITHOUT_MEASURING)
+
+        power = settings.arriving_power(front) if front else settings.power  # what `detect` would be left with
+        kept = power / settings.power
+        test = SPRT(settings.statistic(power), settings.pfa, settings.pmiss, settings.max_samples)
         if settings.calibrate:
             test = calibrate(test, trials=self.trials, rng=self.seed)
         return plans.plan(
@@ -197,14 +212,14 @@ class _FromFigures:
             rng=self.seed,
             true_snr=None if self.true_snr is None else check.positive("true_snr", self.true_snr) * kept,
             true_flip_prob=self.true_flip_prob,
-            noise=self.noise,
+            noise=noise,
             experiment=Experiment(
                 signal=stated.signal.value if stated.signal else None,
                 correlation_times=stated.correlation_times,
                 noise_density=stated.noise_density_in(stated.unit) if stated.noise_density else None,
                 unit=(stated.answer_unit(settings.stage, "") or None) if stated.signal else None,
             ),
-            warnings=stated.guesses(settings.stage, stated.unit) + settings.doubts,
+            warnings=warnings,
         )
 
     def _settings(self, stated: PhysicalOptions) -> Settings:

@@ -161,6 +161,14 @@ def test_a_plan_from_a_density_is_that_for_the_derived_snr():
     assert "taken to be 4 mHz/√Hz" in plan(signal="4mHz", noise_density=4, rate=RATE, test="energy").warnings[0]
 
 
+def test_a_plan_from_a_density_is_for_the_very_test_that_detect_runs(monkeypatch):
+    """Only what the planner is asked is tested, as its answer would take seconds."""
+    monkeypatch.setattr("oscar_methods.planning.plans.plan", lambda test, rate, noise, **_: (test, rate, noise))
+    test, rate, noise = plan(**SPIN, noise_density="4mHz", rate=RATE)
+    assert (test, rate, noise) == (SPRT(BalancedSignal(4.0, test.statistic.flip_prob)), RATE, pytest.approx(NOISE_VAR))
+    assert test.statistic.flip_prob == pytest.approx(FLIP_PROB)
+
+
 def test_the_weakest_signal_is_one_that_the_time_just_settles():
     options = {"noise_density": "25mHz", "rate": RATE, "test": "fisher"}
     found = plan(time="8h", **options)
