@@ -71,6 +71,16 @@ def test_a_strong_spin_in_white_noise_of_a_given_variance_waits_for_the_noise_to
         assert abs(outlook.asn - np.mean(n)) < Z * np.hypot(outlook.asn_error, stats.sem(n))
 
 
+@pytest.mark.parametrize(("time_constant", "corner"), [(0, 0.01), (0, 0.1), (10, 0)])
+def test_pink_noise_is_not_taken_for_a_filter_and_a_filter_is_found(time_constant, corner, rng):
+    """What counts is the power that is left at the spin's bandwidth. The fit's table has steps of 10% in frequency."""
+    bandwidth = np.array([1 / 30])
+    chunks = Instrument(time_constant, corner).chunks(1e9, rng)
+    fits = [PilotNoise.of(spectrum_of(*next(chunks)[0]), match_gains=False).fit(1661) for _ in range(8)]
+    expected = (1 + (bandwidth[0] * time_constant) ** 2) ** -4
+    assert [fit.passed(bandwidth)[0] for fit in fits] == pytest.approx([expected] * 8, rel=0.15)
+
+
 def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
     """The unit is far from 1, and the second channel is absent or has another gain."""
     statistic, variance = BalancedSignal(2e-9, 0.03), 4e-16

@@ -29,6 +29,10 @@ _STOP_BAND = 0.01
 _STRONG_LINE = 200
 #: Derived. A spectrum is computed in single precision, so a channel of zeros shows about 1e-14 of the other's power.
 _ABSENT = 1e-10
+#: Tuned. Where a fitted filter's stop band begins, the noise may be this many times what the filter would leave...
+_SLACK = 2
+#: ...plus this share of the noise before the filter, from a digitiser for example. Otherwise there is no such filter.
+_ADDED_AFTER_FILTER = 0.03
 _MODES = 64  # as many as a block of `BalancedSignal` has
 
 #: Draws a record of at least that many samples: the noise of each channel, and the spin after the filter.
@@ -129,7 +133,7 @@ class PilotNoise:
         return np.interp(omega / (2 * np.pi), self.frequency, self.density)
 
     def fit(self, block: int) -> NoiseFit:
-        """Tell the lock-in's filter from the slow noise, by the same fit that the test itself makes.
+        """Tell the lock-in's filter from the slow noise, starting from the fit that the test itself makes.
 
         Parameters
         ----------
@@ -139,9 +143,18 @@ class PilotNoise:
         Returns
         -------
         NoiseFit
+            Its filter is the one that the spin is taken to pass.
         """
         omega = mode_frequencies(min(_MODES, block - 2), block)
-        return fit_noise(self.at(omega), self.channels * self.samples / block, block)
+        fit = fit_noise(self.at(omega), self.channels * self.samples / block, block)
+        # Within one block's frequencies, 1/f noise can pass for a filter with white noise added after it. The pilot
+        # shows the faster frequencies too, where a real filter must have brought the noise far down.
+        everywhere = 2 * np.pi * self.frequency
+        filtered = fit._replace(added=0.0).spectrum(everywhere)
+        reach = min(np.count_nonzero(fit.passed(everywhere) > _STOP_BAND), everywhere.size - 1)
+        if self.density[: reach + 1].min() > _SLACK * filtered[reach] + _ADDED_AFTER_FILTER * fit.white:
+            return fit._replace(cutoff=math.inf)
+        return fit
 
     def strong_line(self, block: int) -> float | None:
         """Find a line that would leak into all the modes of a block.

@@ -102,9 +102,7 @@ class Plan(Readable):
     true_flip_prob: float | None = None
     noise: str = "white"
     _own_fixed_n: int | None = field(default=None, kw_only=True)  # where the statistic cannot say it
-    _spin: Statistic | None = field(
-        default=None, kw_only=True
-    )  # under H1, with the SNR derived from a signal
+    _spin: Statistic | None = field(default=None, kw_only=True)  # under H1, with the SNR derived from a signal
     measured_noise: MeasuredNoise | None = field(default=None, kw_only=True)
     experiment: Experiment = field(default_factory=Experiment, kw_only=True)
     settles_within: float | None = field(default=None, kw_only=True)
