@@ -30,7 +30,10 @@ _GROUP = 8  # neighbouring bins that share one measure of a segment's loudness
 #: The sixth power is the window's; the share is five times the most that was measured behind a lock-in's filter.
 _LEAKAGE = 1e-2
 _FEWEST_SEGMENTS = 4  # chosen: a level with fewer may have left out a quarter of the record
-_BATCH = 128  # segments transformed together, which fit in the processor's cache
+_BATCH = 256  # segments transformed together, which fit in the processor's cache
+_MEMORY = _LOW_PASS.size - _SLOWER  # samples that the filter needs from before a segment
+_VECTORISED = {"reassoc", "contract"}  # only in loops over one segment, whose order is then still fixed
+_HALF = np.float32(0.5)
 
 # The rows of a level's sums. Each has one entry for each bin.
 _II, _QQ, _IQ = 0, 1, 2  # the two periodograms, and the real part of the cross-periodogram
@@ -82,7 +85,7 @@ def _window(size: int) -> Array:
     return window / np.linalg.norm(window)
 
 
-@kernel(fastmath={"reassoc", "contract"})  # the order of a sum over one segment is then still fixed
+@kernel(fastmath=_VECTORISED)
 def _taper(i: Array, q: Array, window: Array, tapered: NDArray[np.complex64], scales: Array) -> None:
     """Write each segment as i + jq, less its mean and slope and under the window, divided by its scale."""
     size = window.size
@@ -111,54 +114,82 @@ def _taper(i: Array, q: Array, window: Array, tapered: NDArray[np.complex64], sc
             tapered[segment, k] = complex(a * window[k] * factor, b * window[k] * factor)
 
 
-@kernel(fastmath={"reassoc", "contract"})
-def _accumulate(transforms: NDArray[np.complex64], scales: Array, sums: Array, totals: Array) -> None:
-    """Add the periodograms of each segment to a level's `sums` and `totals`."""
-    size = transforms.shape[1]
+@kernel(inner=True, fastmath=_VECTORISED)
+def _periodograms(transform: NDArray[np.float32], ii: Array, qq: Array, iq: Array) -> None:
+    """Of i and q, from the transform of i + jq, whose even and odd parts they are. It is given as real pairs."""
+    up = transform[2:]
+    down = transform[transform.size - 2 * ii.size :]
+    for k in range(ii.size):
+        mirrored = ii.size - 1 - k
+        i_real = (up[2 * k] + down[2 * mirrored]) * _HALF
+        i_imag = (up[2 * k + 1] - down[2 * mirrored + 1]) * _HALF
+        q_real = (up[2 * k + 1] + down[2 * mirrored + 1]) * _HALF
+        q_imag = (down[2 * mirrored] - up[2 * k]) * _HALF
+        ii[k] = i_real * i_real + i_imag * i_imag
+        qq[k] = q_real * q_real + q_imag * q_imag
+        iq[k] = i_real * q_real + i_imag * q_imag
+
+
+@kernel(inner=True, fastmath=_VECTORISED)
+def _weigh(power: Array, loudness: Array, weight: Array) -> int:
+    """Give each bin one over its group's mean power, or 0 if that is only leakage. Returns how many are not."""
+    loudest = 0
+    for group in range(loudness.size):
+        total = 0.0
+        for k in range(_GROUP):
+            total += power[group * _GROUP + k]
+        loudness[group] = total / _GROUP
+        if loudness[group] > loudness[loudest]:
+            loudest = group
+    sound = 0
+    for group in range(loudness.size):
+        distance = max(abs(group - loudest), 1)
+        inverse = 0.0
+        if loudness[group] * distance**6 > _LEAKAGE * loudness[loudest]:
+            inverse = 1 / loudness[group]
+            sound += _GROUP
+        for k in range(_GROUP):
+            weight[group * _GROUP + k] = inverse
+    return sound
+
+
+@kernel(inner=True, fastmath=_VECTORISED)
+def _add_weighted(values: Array, weight: Array, sums: Array, squares: Array) -> float:
+    """Add the weighted values and their squares, bin by bin, and return their total."""
+    total = 0.0
+    for k in range(values.size):
+        weighted = values[k] * weight[k]
+        sums[k] += weighted
+        squares[k] += weighted * weighted
+        total += weighted
+    return total
+
+
+@kernel(fastmath=_VECTORISED)
+def _accumulate(transforms: NDArray[np.float32], scales: Array, sums: Array, totals: Array) -> None:
+    """Add each segment to a level's `sums` and `totals`. The loops are kept small, so that each is vectorised."""
     bins = sums.shape[1]
-    ii, qq, iq, weight = np.empty(bins), np.empty(bins), np.empty(bins), np.empty(bins)
+    ii, qq, iq = np.empty(bins), np.empty(bins), np.empty(bins)
+    power, along, across, weight = np.empty(bins), np.empty(bins), np.empty(bins), np.empty(bins)
     loudness = np.empty(bins // _GROUP)
     for segment in range(scales.size):
-        # The transforms of i and q are the even and the odd part of that of i + jq.
-        for k in range(bins):
-            up = transforms[segment, k + 1]
-            down = transforms[segment, size - 1 - k]
-            i_real, i_imag = (up.real + down.real) / 2, (up.imag - down.imag) / 2
-            q_real, q_imag = (up.imag + down.imag) / 2, (down.real - up.real) / 2
-            ii[k] = i_real * i_real + i_imag * i_imag
-            qq[k] = q_real * q_real + q_imag * q_imag
-            iq[k] = i_real * q_real + i_imag * q_imag
-        loudest = 0
-        for group in range(loudness.size):
-            power = 0.0
-            for k in range(group * _GROUP, (group + 1) * _GROUP):
-                power += ii[k] + qq[k]
-            loudness[group] = power / _GROUP
-            if loudness[group] > loudness[loudest]:
-                loudest = group
-        for group in range(loudness.size):
-            distance = max(abs(group - loudest), 1)
-            is_sound = loudness[group] * distance**6 > _LEAKAGE * loudness[loudest]
-            for k in range(group * _GROUP, (group + 1) * _GROUP):
-                weight[k] = 1 / loudness[group] if is_sound else 0.0
+        _periodograms(transforms[segment], ii, qq, iq)
         scale = scales[segment] ** 2
-        sound_bins = total_along = total_across = 0.0
         for k in range(bins):
-            along = (ii[k] - qq[k]) * weight[k]
-            across = 2 * iq[k] * weight[k]
             sums[_II, k] += ii[k] * scale
+            power[k] = ii[k] + qq[k]
+        for k in range(bins):
             sums[_QQ, k] += qq[k] * scale
+            along[k] = ii[k] - qq[k]
+        for k in range(bins):
             sums[_IQ, k] += iq[k] * scale
-            sums[_POWER, k] += (ii[k] + qq[k]) * weight[k]
-            sums[_ALONG, k] += along
-            sums[_ACROSS, k] += across
-            sums[_ALONG_SQUARED, k] += along * along
-            sums[_ACROSS_SQUARED, k] += across * across
-            sound_bins += weight[k] > 0
-            total_along += along
-            total_across += across
+            across[k] = 2 * iq[k]
+        totals[_BINS] += _weigh(power, loudness, weight)
+        for k in range(bins):
+            sums[_POWER, k] += power[k] * weight[k]
+        total_along = _add_weighted(along, weight, sums[_ALONG], sums[_ALONG_SQUARED])
+        total_across = _add_weighted(across, weight, sums[_ACROSS], sums[_ACROSS_SQUARED])
         totals[_SEGMENTS] += 1
-        totals[_BINS] += sound_bins
         totals[_TOTAL_ALONG] += total_along
         totals[_TOTAL_ACROSS] += total_across
         totals[_TOTAL_SQUARED] += total_along**2 + total_across**2
@@ -191,6 +222,7 @@ class _Level(Stateful):
         shapes = self.sums.shape, self.totals.shape
         super().restore(state)
         is_paired = all(part.ndim == 2 and len(part) == 2 for part in (self.held, self.remembered))
+        is_paired = is_paired and self.remembered.shape[1] in (0, _MEMORY)
         if (self.sums.shape, self.totals.shape) != shapes or not is_paired or self.held.shape[1] >= self._segment:
             raise ValueError("the stored spectrum has the wrong shape")
 
@@ -200,39 +232,39 @@ class _Level(Stateful):
 
     def update(self, i: Array, q: Array) -> Array:
         """Take samples, and return those of the next level, shape (2, n)."""
-        made = [np.empty((2, 0))]
-        start = 0
-        while self.held.shape[1] + i.size - start >= self._segment:
-            segments = min((self.held.shape[1] + i.size - start) // self._segment, _BATCH)
-            end = start + segments * self._segment - self.held.shape[1]
-            made.append(self._add_segments(i[start:end], q[start:end], segments))
+        size = self._segment
+        segments = (self.held.shape[1] + i.size) // size
+        slower = np.empty((2, segments * size // _SLOWER))
+        if not segments:
+            self.held = np.concatenate([self.held, [i, q]], axis=1)
+            return slower
+
+        # The first segment joins what was held. The others are read where they lie.
+        start = size - self.held.shape[1]
+        first = np.concatenate([self.held, [i[:start], q[:start]]], axis=1)
+        if not self.remembered.size:
+            # A mirror image. Repeating the first sample would pass its full noise on to every slower level.
+            self.remembered = first[:, :_MEMORY][:, ::-1]
+        self._add_segments(first[0], first[1], slower)
+        for done in range(1, segments, _BATCH):
+            end = start + min(segments - done, _BATCH) * size
+            self._add_segments(i[start:end], q[start:end], slower[:, done * size // _SLOWER :])
             start = end
-        self.held = np.concatenate([self.held, [i[start:], q[start:]]], axis=1)
-        return np.concatenate(made, axis=1)
-
-    def _add_segments(self, i: Array, q: Array, segments: int) -> Array:
-        """Take samples that complete the unfinished segment and any further ones."""
-        memory = _LOW_PASS.size - _SLOWER
-        pairs = np.empty((2, memory + segments * self._segment))
-        pairs[:, memory : -i.size] = self.held
-        pairs[0, -i.size :] = i
-        pairs[1, -i.size :] = q
-        if self.remembered.size:
-            pairs[:, :memory] = self.remembered
-        else:  # a mirror image. Repeating the first sample would pass its full noise on to every slower level
-            pairs[:, :memory] = pairs[:, memory : 2 * memory][:, ::-1]
-        self.held = np.empty((2, 0))
-        self.remembered = pairs[:, -memory:].copy()
-
-        tapered = np.empty((segments, self._segment), np.complex64)
-        scales = np.empty(segments)
-        _taper(pairs[0, memory:], pairs[1, memory:], _window(self._segment), tapered, scales)
-        _accumulate(fft(tapered, overwrite_x=True), scales, self.sums, self.totals)
-
-        slower = np.empty((2, segments * self._segment // _SLOWER))
-        _decimate(pairs[0], slower[0])
-        _decimate(pairs[1], slower[1])
+        self.held = np.array([i[start:], q[start:]])
         return slower
+
+    def _add_segments(self, i: Array, q: Array, slower: Array) -> None:
+        """Take whole segments, and write the next level's samples to the start of `slower`."""
+        tapered = np.empty((i.size // self._segment, self._segment), np.complex64)
+        scales = np.empty(len(tapered))
+        _taper(i, q, _window(self._segment), tapered, scales)
+        _accumulate(fft(tapered, overwrite_x=True).view(np.float32), scales, self.sums, self.totals)
+
+        early = math.ceil(_MEMORY / _SLOWER)  # outputs that reach back before these samples
+        for x, remembered, out in zip((i, q), self.remembered, slower, strict=True):
+            _decimate(np.concatenate([remembered, x[: early * _SLOWER]]), out[:early])
+            _decimate(x[early * _SLOWER - _MEMORY :], out[early : x.size // _SLOWER])
+        self.remembered = np.array([i[-_MEMORY:], q[-_MEMORY:]])
 
     @property
     def segments(self) -> int:
