@@ -49,6 +49,12 @@ def test_the_commands_draw_one_channel_of_any_length(command, n, tmp_path, rng):
     assert ("too few samples" in (tmp_path / "a.svg").read_text()) == (n < 256)
 
 
+def test_a_single_channels_spectrum_stops_once_it_is_enough_to_draw(tmp_path, monkeypatch, rng):
+    monkeypatch.setattr("oscar_tool.analysis.pipeline._ENOUGH_TO_DRAW", 1024)
+    np.save(tmp_path / "a.npy", rng.standard_normal(3000))
+    assert detect(tmp_path / "a.npy", snr=0.01, noise_var=1).spectrum.samples == 1024
+
+
 def test_info_does_not_overwrite_its_input(tmp_path, capsys):
     (path := tmp_path / "a.svg").write_text("x\n1\n2\n")
     assert main(["info", str(path), "--plot", str(path)]) == 2 and "overwrite" in capsys.readouterr().err

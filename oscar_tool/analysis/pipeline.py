@@ -23,6 +23,7 @@ from .front import first_out_rate
 from .monitor import Monitor
 from .settings import Settings
 
+_ENOUGH_TO_DRAW = 1 << 20  # samples; chosen so that their spectrum takes about a hundredth of a second
 _WORTH_A_THREAD = 1 << 16  # samples in a block; chosen so that starting a thread costs little beside the work
 #: Chosen. Noise alone spreads a frequency estimate evenly over its band, with a standard deviation of 0.29 out_rate.
 _NO_OSCILLATION = 1 / 6  # of out_rate
@@ -164,7 +165,7 @@ class Pipeline:
             block = [i for i, _ in pairs] if self.control else list(pairs[0])
         if self.filters:
             block = [keep.update(low.update(x)) for (low, keep), x in zip(self.filters, block, strict=False)]
-        pair = block[0], block[1] if len(block) == 2 else np.zeros(block[0].size)
+        pair = self._for_spectrum(block)
         if block[0].size < _WORTH_A_THREAD:
             self._watch(raw, block)
             self._decide(block)
@@ -177,6 +178,14 @@ class Pipeline:
                 self._decide(block)
             finally:
                 transforming.result()
+
+    def _for_spectrum(self, block: list[Array]) -> list[Array]:
+        """No check needs the spectrum of a single channel, so only enough of it for a picture is taken."""
+        if len(block) == 2:
+            return block
+        earlier = (self.raw if self._direct else self.tested)[0].n
+        x = block[0][: max(_ENOUGH_TO_DRAW - earlier, 0)]
+        return [x, np.zeros(x.size)]
 
     def _watch(self, raw: list[Array], block: list[Array]) -> None:
         for monitor, x in zip(self.raw, raw, strict=False):
