@@ -44,6 +44,12 @@ def test_channels_of_very_different_sizes_get_one_warning_about_units(factor, op
     assert "units" in warning and "--channel" in warning
 
 
+def test_one_glitch_casts_no_doubt_on_balanced(run):
+    i, q = Baseband(0, rng=1).draw(20_000, 2)
+    i[7000] = 1e6
+    assert run(i, q, **BALANCED).warnings == []
+
+
 def test_a_remedy_is_named_only_where_it_helps(run, rng):
     i, q = rng.standard_normal((2, 60_000))
     hum = 0.5 * np.sin(0.07 * np.arange(i.size))

@@ -122,12 +122,12 @@ def surely_smaller(one: Monitor, other: Monitor, factor: float = 1.0) -> bool:
 
 
 def is_scaled_up(one: Monitor, other: Monitor, factor: float) -> bool:
-    """Whether `one` has over `factor` times the variance of `other`, and its steps from sample to sample have too.
+    """Whether `one` has over `factor` times the variance of `other`, and the square of its usual step has too.
 
-    A wrong unit scales both. Drift, or a strong spin, hardly changes the steps.
+    A wrong unit scales both. Drift, a glitch or a strong spin hardly changes the usual step from sample to sample.
     """
-    steps, other_steps = (monitor.variance * (1 - monitor.correlation(1)) for monitor in (one, other))
-    return surely_smaller(other, one, factor) and steps > factor * other_steps
+    steps, other_steps = (np.median(np.diff(monitor.head) ** 2) for monitor in (one, other))
+    return surely_smaller(other, one, factor) and bool(steps > factor / 2 * other_steps)  # a median scatters more
 
 
 def contradicted_noise_var(monitors: list[Monitor], noise_var: float) -> list[str]:
