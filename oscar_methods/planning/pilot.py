@@ -151,7 +151,7 @@ class PilotNoise:
         # shows the faster frequencies too, where a real filter must have brought the noise far down.
         everywhere = 2 * np.pi * self.frequency
         filtered = fit._replace(added=0.0).spectrum(everywhere)
-        reach = min(np.count_nonzero(fit.passed(everywhere) > _STOP_BAND), everywhere.size - 1)
+        reach = min(int(np.count_nonzero(fit.passed(everywhere) > _STOP_BAND)), everywhere.size - 1)
         if self.density[: reach + 1].min() > _SLACK * filtered[reach] + _ADDED_AFTER_FILTER * fit.white:
             return fit._replace(cutoff=math.inf)
         return fit
