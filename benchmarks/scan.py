@@ -210,7 +210,7 @@ def warnings(rng: np.random.Generator, images: int = 100) -> Iterator[Row]:
         yield {"case": name, "images": count} | counts
 
 
-def overhead(rng: np.random.Generator, steps: int = 1000) -> Iterator[Row]:
+def overhead(rng: np.random.Generator, steps: int = 2000) -> Iterator[Row]:
     """The time that the spectrum for the warnings adds to a scan with `Balanced`, as the best of several runs."""
     for chunk in (1, 10, 50, 250, 1000):
         chunks = rng.standard_normal((min(steps, 200_000 // chunk), 2, chunk))
@@ -222,6 +222,7 @@ def overhead(rng: np.random.Generator, steps: int = 1000) -> Iterator[Row]:
             start = time.process_time()
             for data in chunks:
                 scan.update(scan.next() or 0, *data)
+            scan._check._pass_on()
             best[checked] = min(best[checked], (time.process_time() - start) / len(chunks))
         yield {"chunk": chunk, "µs a chunk": 1e6 * best[True], "over the time without it": best[True] / best[False]}
 

@@ -50,9 +50,10 @@ def test_spins_and_offsets_are_no_fault(rng):
 
 
 def test_offsets_that_jump_are_a_fault_for_a_statistic_that_cannot_ignore_them(rng):
-    scan = Scan(ANGLES, 200)
-    for pixel in range(200):
-        scan.update(pixel, rng.normal(rng.normal(0, 0.5), 1, 100), rng.normal(0, 1, 100))
+    """The visits are 80 correlation times long. Offsets that changed much sooner would be just like a spin."""
+    scan = Scan(ANGLES, 100, 1e-200, 1e-200)
+    for pixel in range(100):
+        scan.update(pixel, rng.normal(rng.normal(0, 0.2), 1, 1000), rng.normal(0, 1, 1000))
     assert any("slow noise" in warning for warning in scan.warnings)
 
 

@@ -10,6 +10,7 @@ long segments, which measure the low frequencies, would be a biased selection.
 """
 
 from copy import deepcopy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..stats.bank import members_of
 _BLOCKS_IN_A_PIECE = 4
 _SHORTEST_PIECE = 1 << 12
 _LONGEST_PIECE = 1 << 18
+_BATCH = 1 << 14  # samples that are gathered for one update of the spectrum; this was chosen for speed
 _FADE = 32  # samples over which a piece fades in and out; chosen to match the slopes of the spectrum's own window
 _MOST_POWER = 1e150  # derived: the square of a density beyond this is close to overflowing
 #: The messages name options of the command, but a scan is made in Python.
@@ -47,8 +49,10 @@ class ImageCheck:
         self._spectrum = Spectrum()
         block = max(member.block for member in members_of(statistic).statistics)
         size = min(max(_BLOCKS_IN_A_PIECE * block, _SHORTEST_PIECE), _LONGEST_PIECE)
-        self._piece = np.empty((2, size))  # the latest samples, which the spectrum has not had yet
+        self._piece = np.empty((2, size))  # the unfinished piece
         self._filled = 0
+        self._waiting: list[Array] = []  # finished pieces that the spectrum has not had yet
+        self._waiting_samples = 0
 
     def update(self, data: Data, used: int) -> None:
         """Take the first `used` samples of each channel in `data`."""
@@ -91,33 +95,44 @@ class ImageCheck:
 
     def state(self) -> dict[str, Any]:
         """All that the check remembers, as plain JSON values."""
+        self._pass_on()
         return {"spectrum": self._spectrum.state(), "piece": self._piece[:, : self._filled].tolist()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Go on from a `state` that was stored."""
+        """Go on from a `state` that was stored. The check must not have had any samples yet."""
         self._spectrum.restore(state["spectrum"])
         i, q = np.array(state["piece"], float).reshape(2, -1)
-        self._filled = 0
         self.update((i, q), i.size)
 
-    def _add_piece(self, spectrum: Spectrum) -> None:
-        if not self._filled:
-            return
+    def _prepared_piece(self) -> Array:
+        """A copy of the latest samples, as the spectrum should have them."""
         piece = self._piece[:, : self._filled]
         # A statistic that works in blocks ignores offsets and slopes, so these may differ between visits. To any
         # other statistic such jumps are a fault, and the spectrum should see them.
-        if self._statistic.blockwise:
-            piece = _ready_to_join(piece)
-        spectrum.update(piece[0], piece[1])
+        if self._statistic.blockwise and self._filled:
+            return _ready_to_join(piece)
+        return piece.copy()
 
     def _end_piece(self) -> None:
-        self._add_piece(self._spectrum)
-        self._filled = 0
+        if self._filled:
+            self._waiting.append(self._prepared_piece())
+            self._waiting_samples += self._filled
+            self._filled = 0
+        if self._waiting_samples >= _BATCH:
+            self._pass_on()
+
+    def _pass_on(self) -> None:
+        """Give the spectrum the finished pieces. It does not depend on when that happens."""
+        if self._waiting:
+            self._spectrum.update(*np.concatenate(self._waiting, axis=1))
+            self._waiting.clear()
+            self._waiting_samples = 0
 
     def _so_far(self) -> Spectrum:
         """The spectrum with the unfinished piece. It is a copy, so that looking at a scan does not change it."""
+        self._pass_on()
         spectrum = deepcopy(self._spectrum)
-        self._add_piece(spectrum)
+        spectrum.update(*self._prepared_piece())
         return spectrum
 
 
@@ -130,7 +145,13 @@ def _ready_to_join(piece: Array) -> Array:
         slopes = (result * time).sum(axis=1, keepdims=True) / ((size**3 - size) / 12)
         result -= slopes * time
     if length := min(_FADE, size // 4):
-        fade = np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length) ** 2
+        fade = _fade_in(length)
         result[:, :length] *= fade
         result[:, -length:] *= fade[::-1]
     return result
+
+
+@cache
+def _fade_in(length: int) -> Array:
+    """The rising half of a Hann window."""
+    return np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length) ** 2
