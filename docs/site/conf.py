@@ -17,7 +17,8 @@ add_module_names = False
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True  # so that an attribute in a docstring is not described a second time as a member
+# Attributes are listed as parameters are. Otherwise each would be a link, and one name such as snr has many targets.
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "sphinx_book_theme"
