@@ -11,7 +11,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-FOR_TESTS = ("pytest", "pyyaml", "sympy")
+FOR_TESTS = ("ipywidgets", "pytest", "pyyaml", "sympy")
 #: The tests of the notebooks and the site, in which an installed library has no part.
 LEFT_OUT = ("test_compendium.py", "test_site.py", "test_tables.py")
 
