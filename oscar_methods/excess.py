@@ -20,15 +20,16 @@ from oscar_lib.laws import spin_density
 
 from .spectrum import Bins
 
-#: For each family of shapes, the chance that clean noise makes one of them significant. Chosen so that, with the
-#: other checks, clean records warn about half as often as the 2% that is allowed. The cosine, which is what a
-#: correlation of neighbouring samples gives, is never selected: it is fitted only where a caller expects it.
-CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.001, "peak": 0.005, "band": 0.01}
+#: For each family of shapes, a bound on the chance that clean noise makes one of them significant. The bounds are
+#: loose, as the shapes overlap and not every significant one matters. They are tuned so that sound records warn
+#: about half as often as the 2% that is allowed. The cosine, which is what a correlation of neighbouring samples
+#: gives, is never selected: it is fitted only where a caller expects it.
+CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.01, "peak": 0.02, "band": 0.03}
 CONSTANT, COSINE, _PINK, _BROWN = range(4)  # their places among the shapes
 _MOST_SHAPES = 6  # chosen: enough for a few lines beside a gain error
 _PEAK_CHANCE = 1e-4  # that a bin of smooth noise is taken for a peak. Chosen: a record has some hundred bins
 _LOWEST_PEAK = 1.1  # times the neighbours' power. Chosen: a long record shows even the curvature of smooth noise
-_SCATTER_CHANCE = 0.002  # that a bin's true scatter exceeds its upper limit. Chosen
+_SCATTER_CHANCE = 0.03  # that a bin's true scatter exceeds its upper limit. Chosen
 _STEADIEST = 1e-3  # least scatter that is believed. Chosen, to keep rounding from making a difference certain
 _NARROW = 3.0  # bins; a peak whose equivalent width is smaller rings for about a segment or longer
 _RINGING_SCORE = 3.0  # standard errors by which a resonance's scatter exceeds a steady line's

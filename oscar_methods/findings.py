@@ -106,8 +106,8 @@ class Words:
             return "shared noise", what, "a test at a known phase withstands this"
         louder, quieter = self._sides(fit)
         gain = math.sqrt(1 + abs(fit.at_peak[0]))
-        by = f"{gain - 1:.1%}" if gain < 2 else f"a factor of {gain:.3g}"
-        what = f"the gains are unequal: {louder} is noisier than {quieter} at every frequency, by {by} in amplitude"
+        by = f"{100 * (gain - 1):.2g}%" if gain < 1.9 else f"a factor of {gain:,.1f}"
+        what = f"the gains are unequal: {louder} is noisier than {quieter} at every frequency, by about {by} in size"
         if has_pickup or self.fastest_flip_prob > _FASTEST_MATCHED:
             return "gain", what, ""
         return "gain", what, "--match-gains removes this" if self.is_balanced else _BALANCED_MATCHES

@@ -65,7 +65,7 @@ def test_a_tone_below_the_spins_corner_is_no_drift(rng):
 def test_a_gain_error_is_measured_also_behind_a_lock_in():
     i, q = Baseband(0, rng=1, noise=Noise(lockin_pole=0.6)).draw(200_000, 2)
     (finding,) = look_alikes(bins_of(1.05 * i, q), ONE)
-    measured = float(finding.message.split(" by ")[1].split("%")[0]) / 100
+    measured = float(finding.message.split(" by about ")[1].split("%")[0]) / 100
     assert abs(measured - 0.05) < Z * np.sqrt(1.3 / i.size) + 0.005  # scaling down loud segments costs a tenth
     assert "--match-gains" in finding.message
 
