@@ -159,6 +159,7 @@ def sound_records(runs: int, rng: Rng) -> Iterator[Row]:
     """With no spin, the designed one, or one ten times as strong; of lengths from 1,000 to 260,000 pairs."""
     tests = [setup(0.05, 0), setup(0.05, 0, None), setup(0.05, 0, any_phase=True), setup(0.05, 0, match_gains=True)]
     cases: list[tuple[Setup, str, list[Noise]]] = [(test, "each of NOISES", [*NOISES.values()]) for test in tests]
+    cases.append((setup(0.05, 0, 0.001), "each of NOISES, slow spin", [*NOISES.values()]))
     for time_constant in (10, 100):
         noise = Noise(lockin_pole=math.exp(-1 / time_constant))
         cases.append((setup(0.05, 0, 0.1 / time_constant), f"four poles of {time_constant} samples", [noise]))

@@ -17,7 +17,9 @@ from oscar_lib._checks import Array
 from .spectrum import Bins
 
 _CHANCE = 3e-4  # that noise or a spin has so much power in one run of slow bins. Chosen: a record has about ten runs
-_SCORE = 3.6  # standard errors by which one channel must surpass the other there. Chosen, as the logarithm has long tails
+_SCORE = (
+    3.6  # standard errors by which one channel must surpass the other there. Chosen, as the logarithm has long tails
+)
 _SLOWER = 0.7  # a spin may flip this much more slowly than any that the test tries. Tuned on spins at the slowest rate
 #: The bands in which the spin is measured, in corner frequencies of the slowest one. Chosen: the first serves against
 #: a random walk, and the others against a smooth bend, whose spectrum falls faster than any spin's.

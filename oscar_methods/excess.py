@@ -24,13 +24,14 @@ from .spectrum import Bins
 #: loose, as the shapes overlap and not every significant one matters. They are tuned so that sound records warn
 #: about half as often as the 2% that is allowed. The cosine, which is what a correlation of neighbouring samples
 #: gives, is never selected: it is fitted only where a caller expects it.
-CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.01, "peak": 0.02, "band": 0.03}
+CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.003, "peak": 0.015, "band": 0.015}
 CONSTANT, COSINE, _PINK, _BROWN = range(4)  # their places among the shapes
 _MOST_SHAPES = 6  # chosen: enough for a few lines beside a gain error
 _PEAK_CHANCE = 1e-4  # that a bin of smooth noise is taken for a peak. Chosen: a record has some hundred bins
 _LOWEST_PEAK = 1.1  # times the neighbours' power. Chosen: a long record shows even the curvature of smooth noise
 _SCATTER_CHANCE = 0.03  # that a bin's true scatter exceeds its upper limit. Chosen
 _STEADIEST = 1e-3  # least scatter that is believed. Chosen, to keep rounding from making a difference certain
+_RISE = 5.0  # times the slower bins' power. Chosen: chance seldom gives that much in a few segments
 _NARROW = 3.0  # bins; a peak whose equivalent width is smaller rings for about a segment or longer
 _RINGING_SCORE = 3.0  # standard errors by which a resonance's scatter exceeds a steady line's
 _RINGING_SCATTER = 0.1  # and the least by which it does. Tuned on hums in a level that swings
@@ -132,20 +133,26 @@ class Excess:
         """A constant, a cosine, 1/f and 1/f² noise, each peak of the power, and bands of 1, 2, 4, ... bins.
 
         The power of both channels together says nothing of their difference. So its peaks, which are few, may be
-        tested with less evidence than the many bands. A peak in the very first bin may be a strong spin.
+        tested with less evidence than the many bands.
         """
         size = self.bins.frequency.size
         shapes = [Shape(family, 0, size) for family in ("constant", "cosine", "drift", "drift")]
         degrees = 4 * self.bins.count  # of freedom of the power, in two channels
         is_peak = self.prominence > np.maximum(chdtri(degrees, _PEAK_CHANCE) / degrees, _LOWEST_PEAK)
         edges = np.flatnonzero(np.diff(is_peak, prepend=False, append=False))
-        shapes += [Shape("peak", first, end) for first, end in edges.reshape(-1, 2).tolist() if first]
+        for first, end in edges.reshape(-1, 2).tolist():
+            if first > _SMOOTHED_OVER // 2 or self._rises_at(first, end):
+                shapes.append(Shape("peak", first, end))
         width = 1
         while width < size:
             starts = {*range(0, size - width, max(width // 2, 1)), size - width}
             shapes += [Shape("band", start, start + width) for start in sorted(starts)]
             width *= 2
         return shapes
+
+    def _rises_at(self, first: int, end: int) -> bool:
+        """Whether a peak in the first few bins has far less power below it. A strong spin's peak has not."""
+        return first > 0 and bool(self.prominence[first:end].max() > _RISE * self.prominence[:first].mean())
 
     def ringing(self) -> list[Shape]:
         """The narrow peaks whose contrast wanders: resonances that each channel has to itself.

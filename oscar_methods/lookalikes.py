@@ -31,7 +31,7 @@ _SHARE_OF_DESIGN = 0.03
 _SHARE_OF_SPIN = 0.2
 #: As `excess.CHANCES`, once a spin has been announced: if the record is too short to say more than the test did, and
 #: if it shows that no spin is as strong as designed. Tuned, so that clean noise and true spins still warn in under 2%.
-_CHANCES_IN_DOUBT = {"constant": 0.4, "cosine": 0.0, "drift": 0.02, "peak": 0.6, "band": 0.2}
+_CHANCES_IN_DOUBT = {"constant": 0.4, "cosine": 0.0, "drift": 0.003, "peak": 0.6, "band": 0.1}
 _CHANCES_WITHOUT_SPIN = {"constant": 0.4, "cosine": 0.0, "drift": 0.6, "peak": 0.6, "band": 2.0}
 _WEAK_SHARE = 0.5  # of the designed spin, below which a fitted one is too weak. Derived: the test's own midpoint
 _TOO_WEAK = 4.0  # χ² by which it must also beat the designed one. Derived: two standard errors
