@@ -17,7 +17,7 @@ from oscar_lib.sprt import SPRT, Result, fixed_sample_size
 from oscar_lib.stats.base import Statistic
 from oscar_lib.theory import wald
 from oscar_methods.bounds import Bounds
-from oscar_methods.findings import Finding
+from oscar_methods.lookalikes.findings import Finding
 from oscar_methods.planning.remaining import remaining
 from oscar_methods.spectrum import Spectrum
 from oscar_methods.stats.balanced import Balanced

@@ -18,7 +18,7 @@ from scipy.special import chdtri
 from oscar_lib._checks import Array
 from oscar_lib.laws import spin_density
 
-from .spectrum import Bins
+from ..spectrum import Bins
 
 #: For each family of shapes, a bound on the chance that clean noise makes one of them significant. The bounds are
 #: loose, as the shapes overlap and not every significant one matters. They are tuned so that sound records warn

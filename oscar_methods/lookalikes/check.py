@@ -16,12 +16,12 @@ from oscar_lib._checks import Array
 from oscar_lib.laws import spin_density
 from oscar_lib.stats.base import Statistic
 
+from ..spectrum import Bins
+from ..stats.balanced import Balanced
+from ..stats.bank import FLIP_PROBS, members_of
 from .drift import lone_drift
 from .excess import CONSTANT, COSINE, Excess, Parts, Regression, Shape
 from .findings import SLOW_FILTER, Finding, LookAlike, Words
-from .spectrum import Bins
-from .stats.balanced import Balanced
-from .stats.bank import FLIP_PROBS, members_of
 
 _FEWEST_BINS = 16  # chosen: with fewer, the noise cannot even be smoothed
 #: A part matters from this share of the designed spin. Derived: it raises a false-alarm rate of 2% by a quarter.

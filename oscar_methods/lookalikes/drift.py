@@ -14,7 +14,7 @@ from scipy.special import chdtri, polygamma
 
 from oscar_lib._checks import Array
 
-from .spectrum import Bins
+from ..spectrum import Bins
 
 _CHANCE = 3e-4  # that noise or a spin has so much power in one run of slow bins. Chosen: a record has about ten runs
 _SCORE = (
