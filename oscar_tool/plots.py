@@ -12,8 +12,8 @@ from oscar_lib._files import PathLike
 from oscar_lib.plots import BLUE, GREEN, ORANGE, PURPLE, RED, STYLE, draw_thresholds, save_picture
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic
-from oscar_methods.lookalikes.check import Sought, designed_density
 from oscar_methods.lookalikes.findings import Finding
+from oscar_methods.lookalikes.response import Sought, designed_density
 from oscar_methods.spectrum import Bins, Spectrum
 
 from .analysis.overview import Overview

@@ -29,8 +29,8 @@ PACKAGES = ("oscar_lib", "oscar_methods", "oscar_tool")
 CORE = """
     oscar_lib/stats/*.py oscar_lib/theory/*.py oscar_lib/sprt.py oscar_lib/laws.py oscar_lib/simulation.py
     oscar_lib/noise.py oscar_lib/physical.py oscar_methods/stats/*.py oscar_methods/planning/*.py
-    oscar_methods/bounds.py oscar_methods/spectrum.py oscar_methods/lookalikes.py oscar_methods/excess.py
-    oscar_methods/drift.py oscar_methods/imaging/visits.py oscar_tool/analysis/front.py
+    oscar_methods/bounds.py oscar_methods/spectrum.py oscar_methods/lookalikes/*.py
+    oscar_methods/imaging/visits.py oscar_tool/analysis/front.py
 """
 TESTS = """
     balanced balanced_signal bounds filtered formulas front lookalikes noise performance physical pilot planning scan

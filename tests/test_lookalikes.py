@@ -9,7 +9,9 @@ from oscar_lib import SPRT, Fisher
 from oscar_lib.models import Baseband
 from oscar_lib.noise import Noise
 from oscar_methods import Balanced, Bank, Telegraph
-from oscar_methods.lookalikes.check import are_correlated, designed_density, look_alikes, turned_spin
+from oscar_methods.lookalikes.check import look_alikes
+from oscar_methods.lookalikes.response import designed_density
+from oscar_methods.lookalikes.shared import are_correlated, turned_spin
 from oscar_methods.spectrum import Spectrum
 
 ONE = Balanced(0.1, 0.04)

@@ -18,7 +18,8 @@ import numpy as np
 from oscar_lib._checks import Array
 from oscar_lib.stats.base import Data, Statistic
 
-from ..lookalikes.check import Sought, look_alikes
+from ..lookalikes.check import look_alikes
+from ..lookalikes.response import Sought
 from ..spectrum import Spectrum
 from ..stats.bank import members_of
 

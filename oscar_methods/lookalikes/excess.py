@@ -26,6 +26,7 @@ from ..spectrum import Bins
 #: gives, is never selected: it is fitted only where a caller expects it.
 CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.003, "peak": 0.015, "band": 0.015}
 CONSTANT, COSINE, _PINK, _BROWN = range(4)  # their places among the shapes
+_WIDEST_LINE = 8  # bins. Chosen: a wider part is called a band
 _MOST_SHAPES = 6  # chosen: enough for a few lines beside a gain error
 _PEAK_CHANCE = 1e-4  # that a bin of smooth noise is taken for a peak. Chosen: a record has some hundred bins
 _LOWEST_PEAK = 1.1  # times the neighbours' power. Chosen: a long record shows even the curvature of smooth noise
@@ -48,8 +49,17 @@ class Shape(NamedTuple):
     first: int  #: the first bin that it covers
     end: int  #: one beyond the last
 
+    @property
+    def kind(self) -> str:
+        """What a warning calls it: gain, drift, line or band."""
+        if self.family in ("constant", "cosine"):
+            return "gain"
+        if self.family == "drift" or self.first == 0:
+            return "drift"
+        return "line" if self.end - self.first <= _WIDEST_LINE else "band"
 
-def _running_median(values: Array) -> Array:
+
+def _running_median(values: np.ndarray) -> Array:
     padded = np.pad(values, _SMOOTHED_OVER // 2, mode="symmetric")
     return np.median(sliding_window_view(padded, _SMOOTHED_OVER), axis=1)
 

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from oscar_lib.stats.base import Statistic
-from oscar_methods.lookalikes.check import Sought, are_correlated, look_alikes, turned_spin
+from oscar_methods.lookalikes.check import look_alikes
 from oscar_methods.lookalikes.findings import Finding
+from oscar_methods.lookalikes.response import Sought
+from oscar_methods.lookalikes.shared import are_correlated, turned_spin
 from oscar_methods.spectrum import Bins
 from oscar_methods.stats.balanced import Balanced
 from oscar_methods.stats.bank import Bank
