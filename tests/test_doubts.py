@@ -65,7 +65,9 @@ def test_identical_channels_are_no_noise_reference(run, rng):
 
 
 @pytest.mark.parametrize("name", ["lockin_in", "lockin_cu"])
-@pytest.mark.parametrize("options", [{"snr": 0.3, "flip_prob": 0.04}, {"snr": 1.0}, {"snr": 0.1, "any_phase": True}])
+@pytest.mark.parametrize(
+    "options", [{"snr": 0.3, "flip_prob": 0.04}, {"snr": 1.0}, {"snr": 1, "flip_prob": 0.1, "any_phase": True}]
+)
 def test_a_real_lock_in_gives_no_unwarned_spin(name, options):
     found = detect(shared(f"recordings/{name}.npz"), test="balanced", **options)
     assert found.doubtful or found.decision != "H1"

@@ -56,10 +56,12 @@ def lone_drift(bins: Bins, flip_probs: Sequence[float], any_phase: bool) -> Drif
     bands = [band for band in bands if band.frequency.size]
     if not slow.frequency.size or not bands:
         return None
-    directions = [np.array([1.0]), np.array([-1.0])]
-    if any_phase:  # from other bins than those that are tested, which would bias the test
+    axes = np.eye(2 if any_phase else 1)
+    directions = [*axes, *-axes]
+    if any_phase:  # one more is taken from other bins than those that are tested, which would bias the test
         summed = np.array([bands[0].ii - bands[0].qq, 2 * bands[0].iq]) @ bands[0].count
-        directions = [summed / np.linalg.norm(summed)] if summed.any() else []
+        if summed.any():
+            directions.append(summed / np.linalg.norm(summed))
     found = (_drift_along(direction, slow, bands, corner) for direction in directions)
     return next(filter(None, found), None)
 
