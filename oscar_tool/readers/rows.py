@@ -71,9 +71,13 @@ class RowParser:
             return None
         types = {str(k): pa.int64() if k in layout.zeros else pa.float64() for k in cells}
         types |= {str(k): pa.binary() for k in self._watched()}
+        # Arrow's threads can let go of their input after read_csv has returned. If Python owned it, that would need
+        # the interpreter, and would abort a process that is already ending. So Arrow gets a copy of its own.
+        copy = pa.allocate_buffer(len(text), memory_pool=pa.system_memory_pool())
+        memoryview(copy).cast("B")[:] = text
         try:
             table = csv.read_csv(
-                pa.py_buffer(text),
+                copy,
                 csv.ReadOptions(column_names=[str(k) for k in range(width)], block_size=len(text) // 2 + (1 << 16)),
                 csv.ParseOptions(delimiter=layout.delimiter),
                 csv.ConvertOptions(
