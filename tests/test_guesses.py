@@ -93,6 +93,8 @@ READ_RIGHTLY = [
     ("Field,X,Y", "{warm},{x},{y}"),
     ("", "{x} {y} {warm}"),
     # Nothing that could change the answer
+    ("time,CH1 (x10),CH2 (x10)", "{t},{x},{y}"),
+    ("time,demod y1,demod x1", "{t},{y},{x}"),
     ("# Run 7, low temperature", "{x} {y}"),
     ("# the X and Y of a lock-in", "{x} {y}"),
     ("# x_gain: 10\n# y_gain: 10\nVertical Scale,2,5\ntime,x,y", "{t},{x},{y}"),
@@ -130,6 +132,10 @@ GUESSED = [
     ("# one in mA, the other in A\na,b", "{x},{y}", "units A and mA", ONE_CHANNEL),
     ("# x_unit: mV\n# y_unit: V", "{x} {y}", "units V and mV", ONE_CHANNEL),
     ("# x_scale: 0.001\n# y_scale: 1\ntime,x,y", "{t},{x},{y}", "own scale .* not applied", ONE_CHANNEL),
+    ("time,X (x5),Y", "{t},{x},{y}", "different factors.*--match-gains", ONE_CHANNEL),
+    ("time,X,Y*4", "{t},{x},{y}", "different factors", ONE_CHANNEL),
+    ("time,X (gain 4),Y (gain 1)", "{t},{x},{y}", "different factors", ONE_CHANNEL),
+    ("time,X (10^-3 V),Y (10^-2 V)", "{t},{x},{y}", "different factors", ONE_CHANNEL),
     ("Gain,10,1\ntime,x,y", "{t},{x},{y}", "own gain .* not applied", ONE_CHANNEL),
     (
         "# time Y X\n# gain: 3\n# tau: 1\n# recorded by me",

@@ -8,7 +8,7 @@ import numpy as np
 from oscar_lib._checks import Array
 from oscar_lib._display import progress_bar
 
-from ..readers import units
+from ..readers import labels, units
 from ..readers.choice import Choice, Wish, choose
 from ..readers.recording import Recording
 from ..readers.table import Stake
@@ -89,6 +89,9 @@ class Source:
                 column.scale /= scale
                 column.offset = (column.offset - offset) / scale
         self._factors = [self._factor(k) for k in (*self._required, *self._optional)]
+        if len({labels.factor(recording.table.columns[k].leaf) for k in self._required}) > 1:
+            names = " and ".join(map(repr, self.signal.channels))
+            recording.table.pass_over(f"the names {names} give different factors, which are not applied", Stake.UNITS)
         self._count = 0
         self._first: list[float] = []  # each channel's first sample
         self._constant = set(range(tested))  # the tested channels that have had no other

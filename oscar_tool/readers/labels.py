@@ -52,6 +52,13 @@ _UNIT_AT_END = re.compile(
 _TIME_AT_END = re.compile(
     rf"(?P<name>.+?)(?:{_SEPARATOR}|(?<=[a-z]{{2}})(?=[A-Z]))(?P<unit>(?i:{'|'.join(units.SECONDS)}))[_.]*"
 )
+#: A factor in a label: ``x10``, ``10x``, ``*4``, ``10^-3`` or ``gain 5``. A name such as ``X1`` or ``ch_x2`` is none.
+_FACTOR = re.compile(
+    r"""(?: (?<=[(\[]) x[ ]? | (?<=\b[XYIQ][ ]) x | [×*][ ]? | \b[Gg]ain[ =:]* ) \d[\d.]* (?:[eE^][+-]?\d+)?
+    | (?<=[(\[]) \d[\d.]* [x×] (?!\w)
+    | \b (?:10\^|1[eE]) [+-]?\d+""",
+    re.VERBOSE,
+)
 
 
 class Label(NamedTuple):
@@ -122,9 +129,15 @@ def role(label: str) -> str:
     return _role_of(parse(label).key)
 
 
+def factor(label: str) -> str:
+    """The factor in a label such as ``X (x10)``, as it is spelt; or nothing. Which way it applies cannot be told."""
+    match = _FACTOR.search(label[:_LONGEST])
+    return match[0] if match else ""
+
+
 def words(label: str) -> list[str]:
     """The words and numbers of a label, in lower case and without its unit: ``Demod1X (mV)`` has demod, 1 and x."""
-    name, _, tag = parse(label)
+    name, _, tag = parse(_FACTOR.sub(" ", label[:_LONGEST]))
     text = f"{name} {tag}".replace("_", " ")
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
     text = re.sub(r"\b([UVIuv])([xyXY])(?![a-z])", r"\1 \2", text)  # Vx is a voltage's X, and Ix a current's
