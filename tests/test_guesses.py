@@ -169,6 +169,12 @@ def test_a_unit_that_is_missing_does_not_matter_to_matched_gains(tmp_path):
         assert ("no named unit" in " ".join(found.warnings)) != match_gains
 
 
+def test_a_unit_that_was_passed_over_matters_beside_a_control(tmp_path):
+    path = saved(tmp_path, "# x_gain: 5\n# y_gain: 1\ntime,x,y", "{t},{x},{y}")
+    control = write(tmp_path, "npz", {"x": OTHER})
+    assert "own gain" in " ".join(detect(path, snr=0.5, control=control).warnings)
+
+
 def test_rows_that_hold_no_plain_number_are_quoted(tmp_path):
     with pytest.raises(ValueError, match=r"a line such as '\(.*\)' holds text"):
         info(saved(tmp_path, "", "({x}, {y})"))

@@ -32,6 +32,7 @@ class Request:
     channel: str | int | None = None  #: this and `quadrature` are the user's options
     quadrature: str | int | None = None
     unit: str = ""  #: to convert the samples to; by default that of the in-phase channel
+    has_control: bool = False  #: whether the channel is compared with one from another recording
     match_gains: bool = False  #: whether the test allows for any constant factor between the channels
 
     @classmethod
@@ -71,6 +72,8 @@ class Source:
         chosen, self._guess = self._choose(before)
         if request.match_gains:
             recording.harmless.add(Stake.UNITS)
+        elif request.has_control:
+            recording.harmless.discard(Stake.UNITS)
         tested = 2 if request.pair or request.quadrature is not None else 1
         self._required = chosen[:tested]
         self._optional = [k for k in chosen[tested:] if self._can_check(chosen[0], k)]

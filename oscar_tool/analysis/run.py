@@ -41,7 +41,7 @@ class Inputs:
             )
         if settings.statistic().channels == 1:
             raise ValueError("--control gives the noise level, so it goes without --noise-var")
-        return replace(request, pair=False)
+        return replace(request, pair=False, has_control=True)
 
 
 @dataclass
