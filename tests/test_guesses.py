@@ -85,6 +85,10 @@ READ_RIGHTLY = [
     ("ICu,IIn,VxCu,VyCu", "{a},{b},{x},{y}"),
     ("bias,gate,Ix,Iy", "{a},{b},{x},{y}"),
     ("z_i,z_r", "{y},{x}"),
+    ("Zimag,Zreal", "{y},{x}"),
+    ("Yout (V),Xout (V)", "{y},{x}"),
+    ("Vq,Vi", "{y},{x}"),
+    ("Vi,Vq", "{x},{y}"),
     ("X (pm),Y (pm),aux", "{x},{y},{a}"),
     # Columns that are no clock
     ("Temperature (K),X,Y", "{warm},{x},{y}"),

@@ -246,6 +246,8 @@ class _Chooser:
         if len(in_phase) == len(quadrature) == 1 and any(map(self._varies, in_phase + quadrature)):
             return in_phase + quadrature
         two = sorted(group[:2], key=lambda k: k in quadrature or bool(self._channels[k].words & _REFERENCES))
+        if len(two) == 2 and labels.are_parts(*(self._channels[k].column.leaf for k in reversed(two))):
+            two.reverse()
         if len(two) == 2 and (set(two) <= set(in_phase) or set(two) <= set(quadrature)):
             self._ask("these are the same part of different signals", [[k] for k in two])
         angles = [k for k in two if self._channels[k].words & _ANGLES]

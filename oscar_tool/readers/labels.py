@@ -146,6 +146,17 @@ def words(label: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", text.casefold())
 
 
+def are_parts(in_phase: str, quadrature: str) -> bool:
+    """Whether two labels differ only in letters that name these parts, as ``Xout`` and ``Yout`` do."""
+    one = "".join(words(in_phase))
+    other = "".join(words(quadrature))
+    return any(
+        one[: match.start()] + second + one[match.end() :] == other
+        for first, second in (*_PARTS, ("real", "imag"))
+        for match in re.finditer(first, one)
+    )
+
+
 def is_monitor(label: str) -> bool:
     """Whether `label` has one of the words in `MONITORS`."""
     return bool(MONITORS.intersection(words(label)))
