@@ -15,6 +15,7 @@ WARMING = np.linspace(4.2, 4.22, N).round(3)
 #: What a row's format can ask for. `mx` is X in a unit a thousand times smaller than Y's.
 FIELDS = {"k": np.arange(1, N + 1), "t": TIME, "ms": (1000 * TIME).round(), "x": X, "mx": (1000 * X).round(2)}
 FIELDS |= {"y": Y, "a": OTHER, "b": MORE, "warm": WARMING}
+FIELDS |= {"evenly_warm": 4.2 + TIME / 100, "unevenly_warm": 4.2 + np.cumsum(np.abs(OTHER) + 0.01) / 1000}
 
 
 def saved(folder, head, row, lost=()):
@@ -154,6 +155,8 @@ GUESSED = [
         "mentions milliseconds.*--time-unit",
         {"time_unit": "ms"},
     ),
+    ("T,X,Y", "{unevenly_warm},{x},{y}", "not named as a time.*--time-unit", None),
+    ("T,X,Y", "{evenly_warm},{x},{y}", "may be a temperature.*--rate", {"time_unit": "s"}),
     (",a,b", "day 1 {now:%H:%M:%S.%f},{x},{y}", "no known format", None),
 ]
 
@@ -207,6 +210,7 @@ def test_the_first_of_several_signals_is_a_guess_at_the_other_stages(tmp_path):
     ("head", "row"),
     [
         ("# time_unit: ms\ntime,X,Y", "{ms},{x},{y}"),
+        ("T,X,Y", "{t},{x},{y}"),
         ("# time in ms\ntime,X,Y", "{ms},{x},{y}"),
         ("# dt: 10\n# dt_unit: ms\nX,Y", "{x},{y}"),
         ("# sample rate = 0.1, sample rate unit = kHz\nX,Y", "{x},{y}"),

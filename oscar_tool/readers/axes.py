@@ -39,7 +39,8 @@ def kind(column: Column) -> Axis | None:
     always_rises = bool(np.all(steps > 0))
     is_other_quantity = bool(column.unit) and not re.match("count|sequence", column.unit, re.IGNORECASE)
     if role == "maybe-time" and (always_rises or _is_ramp(column.head, _JITTER_OF_T)):
-        is_temperature = labels.parse(column.leaf).name == "T" and not column.unit and not always_rises
+        keeps_pace = always_rises and _is_ramp(column.head, _JITTER_OF_UNNAMED, may_repeat=False)
+        is_temperature = may_be_temperature(column) and not keeps_pace
         return Axis.RAMP if is_temperature or (is_other_quantity and not seconds(column)) else Axis.LIKELY_TIME
     may_be_time = not column.named or labels.parse(column.title).key == "x" or units.is_time(named_unit(column))
     if not _is_ramp(column.head, _JITTER_OF_UNNAMED if may_be_time else _JITTER_OF_ANY):
@@ -109,6 +110,12 @@ def _role(column: Column) -> str:
     if not column.named:
         return ""
     return labels.role(column.title) or ("maybe-time" if "time" in labels.words(column.leaf) else "")
+
+
+def may_be_temperature(column: Column) -> bool:
+    """Whether `column` is called T, has no unit, and does not start at zero, as a time would and a kelvin cannot."""
+    is_bare_t = labels.parse(column.leaf).name == "T" and not column.unit
+    return is_bare_t and column.head.size > 1 and bool(column.head[0] > 2 * abs(column.head[1] - column.head[0]))
 
 
 def is_whole(values: Array) -> bool:

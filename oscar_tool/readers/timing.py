@@ -104,8 +104,13 @@ class Timings:
         if not column.segments and (start := self._start(column, axis)):
             timing = replace(timing, origins=start[0], segments=[start[1]])
         if not given:
-            if (timing.source or "").endswith(_ASSUMED) and (unit := mentioned_time_unit(self._table)):
+            is_assumed = (timing.source or "").endswith(_ASSUMED)
+            if is_assumed and (unit := mentioned_time_unit(self._table)):
                 self._table.note(f"the rate is from {timing.source}, but the file mentions {unit}: give --time-unit")
+            elif is_assumed and axis is not None and axes.may_be_temperature(self._table.columns[axis]):
+                self._table.note(
+                    f"the rate is from {timing.source}, but that may be a temperature: give --rate or --time-unit"
+                )
             return timing
         if timing.rate and abs(timing.rate / given - 1) > _SAME_RATE:
             self._table.note(f"the given rate, {given:g} Hz, is used in place of the file's {timing.rate:g} Hz")
