@@ -100,6 +100,8 @@ READ_RIGHTLY = [
     # Nothing that could change the answer
     ("time,CH1 (x10),CH2 (x10)", "{t},{x},{y}"),
     ("time,demod y1,demod x1", "{t},{y},{x}"),
+    ("# Run with the new tip", "{x}\t{y}"),
+    ("# The Q factor was high", "{x} {y}"),
     ("# Run 7, low temperature", "{x} {y}"),
     ("# the X and Y of a lock-in", "{x} {y}"),
     ("# x_gain: 10\n# y_gain: 10\nVertical Scale,2,5\ntime,x,y", "{t},{x},{y}"),
@@ -128,6 +130,7 @@ GUESSED = [
     ("in1,in2,X (nm),Y (nm)", "{x},{y},{a},{b}", "may be coordinates.*'in1', 'in2'", BY_POSITION),
     ("X,Y,Z,in1", "{x},{y},{a},{b}", "may be coordinates.*has 'in1':", {"channel": "X"}),
     ("# first comes Y and then X", "{x} {y}", "looks like a heading.*--channel", BY_POSITION),
+    ("# Column 1: Y\n# Column 2: X", "{x}\t{y}", "^the line 'Column 1: Y' looks like a heading", BY_POSITION),
     ("signal,reference,other,more", "{x} {y}", "looks like a heading", BY_POSITION),
     ("time,z,a,b", "{t},({a}{b:+}j),{x},{y}", "z holds text that looks like numbers.*--channel", BY_POSITION),
     ("", "({a}, {x}, {y}, {b})", "looks like numbers", BY_POSITION),

@@ -113,7 +113,10 @@ def _plainly_split(line: str, delimiter: str, width: int) -> list[str]:
     """Split as the data is; or into words, if that leaves one cell or the wrong number between blanks."""
     cells = split(line, delimiter)
     if len(cells) != width and (delimiter == " " or len(cells) == 1):
-        return _words(" ".join(cells))
+        words = _words(" ".join(cells))
+        is_prose = any(word.endswith(":") for word in words) or (len(words) > width and not _is_known(words))
+        if delimiter == " " or not is_prose:
+            return words
     return cells
 
 
@@ -229,7 +232,8 @@ def _may_overturn_position(line: str, is_near: bool, is_comment: bool) -> bool:
     line = line[:_LONGEST]
     if _NUMERIC_SETTING.search(line) or _unit_settings(line):
         return False
-    words = (word for word in re.split(r"[\s,;|]+", line)[:64] if word != "I")
+    without_quality = re.sub(r"\bQ\W+(factor|\d)", " ", line)  # a cantilever's Q is no quadrature
+    words = (word for word in re.split(r"[\s,;|]+", without_quality)[:64] if word != "I")
     if part := next(filter(None, map(labels.part, words)), None):
         return part.side == labels.QUADRATURE
     cells = [cell.strip(' "') for cell in re.split(r"[,;\t|]", line)]
