@@ -186,6 +186,16 @@ def test_netcdfs_default_fill_values(kind, fill, attributes, missing, tmp_path):
     assert info(tmp_path / "a.nc").channels[0].missing == missing
 
 
+@pytest.mark.parametrize("unwritten", [1, 100])
+def test_an_unsigned_variable_that_ends_in_fill_values_is_said(unwritten, tmp_path):
+    with netcdf_file(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("n", N)
+        variable = file.createVariable("x", "h", ("n",))
+        variable[:] = np.r_[np.round(10 * X[unwritten:]) + 1000, [-32767] * unwritten]
+        variable._attributes["_Unsigned"] = "true"
+    assert ("fill value" in " ".join(detect(path, snr=0.5, noise_var=100.0).warnings)) == (unwritten > 1)
+
+
 def test_netcdf_records_beyond_the_declared_number(tmp_path):
     with netcdf_file(path := tmp_path / "a.nc", "w") as file:
         file.createDimension("n", None)

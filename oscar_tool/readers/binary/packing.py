@@ -53,6 +53,7 @@ _NETCDF_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+_UNWRITTEN_RUN = 8  # chosen: noise that spans a few counts seldom repeats one value so often
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,15 @@ def netcdf_fill(dtype: np.dtype, settings: KeyValues) -> KeyValues:
     if fill is None or "fillvalue" in own or _is_unsigned(dtype, own):
         return []
     return [("_FillValue", repr(fill))]
+
+
+def ends_unwritten(values: np.ndarray, settings: KeyValues) -> bool:
+    """Whether an ``_Unsigned`` variable ends in a run of the default fill value. A single one is a valid sample."""
+    own = _by_key(settings)
+    fill = _NETCDF_FILLS.get(values.dtype.str[1:])
+    if fill is None or "fillvalue" in own or not _is_unsigned(values.dtype, own) or values.size < _UNWRITTEN_RUN:
+        return False
+    return bool(np.all(values.flat[-_UNWRITTEN_RUN:] == fill))
 
 
 def settings_by_column(settings: KeyValues, width: int) -> list[KeyValues]:
