@@ -165,7 +165,7 @@ def test_the_report_gives_the_range_over_a_banks_members(tmp_path, rng):
     np.save(tmp_path / "a.npy", rng.standard_normal((200, 2)))
     found = detect(tmp_path / "a.npy", snr=0.01, test="bank")
     low, high = found.to_dict()["remaining_h1_range"]
-    assert 10 * low < high and low < found.remaining[1] < high and "by its SNR and flip rate" in str(found)
+    assert 10 * low < high and low < found.remaining[1] < high and "depending on which spin it is" in str(found)
     assert replace(found, memory=None).remaining[0] == pytest.approx(found.remaining[0], rel=0.5)
 
 
