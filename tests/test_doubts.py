@@ -59,6 +59,12 @@ def test_a_remedy_is_named_only_where_it_helps(run, rng):
     assert "has a line" in own_hum and "--test balanced" not in own_hum
 
 
+@pytest.mark.parametrize(("model", "snr"), [("telegraph", 0.1), ("gaussian", 0.5)])
+def test_swapped_channels_are_told_the_options_that_settle_it(model, snr, run):
+    i, q = Baseband(snr, model=model, rng=1).draw(100_000, 2)
+    assert "--channel and --quadrature" in run(q, i, snr=snr).warnings[0]
+
+
 def test_identical_channels_are_no_noise_reference(run, rng):
     x = rng.standard_normal(3000)
     assert "identical" in run(x, x, **BALANCED).warnings[0]

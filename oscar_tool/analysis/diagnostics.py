@@ -24,6 +24,7 @@ from .settings import Settings
 #: smallest common slip of a unit.
 _FAR_BEYOND = 100.0
 _LEAST_MISMATCH = 25.0
+_IN_QUADRATURE_DEG = 75.0  # chosen: a spin beyond this phase lies all but wholly in the second channel
 _USUAL_FLIP_PROB = 0.01  # chosen: an offset looks like a spin that never flips, so a spin is allowed this much memory
 
 
@@ -107,11 +108,13 @@ class Checks:
 
     def _shared_signal(self) -> list[str]:
         if self._phase_deg is not None and self.control:
-            if abs(self._phase_deg) > 80:  # it is in the control alone
+            if abs(self._phase_deg) > _IN_QUADRATURE_DEG:
                 return ["the control has more of what looks like a spin than the recording has: are the two swapped?"]
             return ["the control is correlated with the recording, so it may hold the same spin"]
         if self._phase_deg is not None:
             remedy = "correct --t-zero" if self.settings.t_skip else "turn the phase"
+            if abs(self._phase_deg) > _IN_QUADRATURE_DEG and not self.settings.t_skip:
+                remedy = "exchange them with --channel and --quadrature"
             return [
                 f"the channels hold what looks like a spin at a phase of {self._phase_deg:.0f}°, which this test can "
                 f"miss: {remedy}, or use --test balanced --any-phase"
@@ -162,7 +165,8 @@ class Checks:
             return []
         return [
             f"the quadrature channel is noisier than the in-phase one (variance {q.variance:.4g} and "
-            f"{i.variance:.4g}), which hides a spin: are they swapped, or their gains unequal?"
+            f"{i.variance:.4g}), which hides a spin: are their gains unequal, or are they swapped? "
+            "--channel and --quadrature set their order"
         ]
 
     def _with_remedy(self, faults: list[str]) -> list[str]:
