@@ -172,12 +172,16 @@ class Pipeline:
             self.spectrum.update(*pair)
             return
         with ThreadPoolExecutor(1) as pool:  # the two share nothing, and their inner loops release the interpreter
-            transforming = pool.submit(self.spectrum.update, *pair)
+            jobs = [pool.submit(self.spectrum.update, *pair)]
             try:
-                self._watch(raw, block)
+                if len(block) == 1:  # its spectrum is soon complete, which leaves the second core free
+                    jobs.append(pool.submit(self._watch, raw, block))
+                else:
+                    self._watch(raw, block)
                 self._decide(block)
             finally:
-                transforming.result()
+                for job in jobs:
+                    job.result()
 
     def _for_spectrum(self, block: list[Array]) -> list[Array]:
         """No check needs the spectrum of a single channel, so only enough of it for a picture is taken."""
