@@ -7,7 +7,8 @@ import numpy as np
 
 from oscar_lib._checks import Array
 
-_FASTEST_MATCHED = 0.25  # flip probability up to which `Balanced` offers to match the gains
+from ..stats.balanced import MOST_MATCHED_FLIP_PROB
+
 _CHANNELS = "the in-phase channel", "the quadrature channel"
 _BALANCED_MATCHES = "--test balanced --match-gains withstands this"
 
@@ -108,7 +109,7 @@ class Words:
         gain = math.sqrt(1 + abs(fit.at_peak[0]))
         by = f"{100 * (gain - 1):.2g}%" if gain < 1.9 else f"a factor of {gain:,.1f}"
         what = f"the gains are unequal: {louder} is noisier than {quieter} at every frequency, by about {by} in size"
-        if has_pickup or self.fastest_flip_prob > _FASTEST_MATCHED:
+        if has_pickup or self.fastest_flip_prob > MOST_MATCHED_FLIP_PROB:
             return "gain", what, ""
         return "gain", what, "--match-gains removes this" if self.is_balanced else _BALANCED_MATCHES
 

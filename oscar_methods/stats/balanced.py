@@ -34,7 +34,7 @@ from .balanced_blocks import PHASES, design_for_snr
 from .balanced_kernels import Design
 from .telegraph import Telegraph
 
-_MOST_MATCHED_FLIP_PROB = 0.25  # chosen: at 0.5 the spin is white, and so cannot be told from a gain at all
+MOST_MATCHED_FLIP_PROB = 0.25  # chosen: at 0.5 the spin is white, and so cannot be told from a gain at all
 
 
 def block_gains(mode_snrs: Array, stake: float, share: float = 1.0) -> tuple[float, float]:
@@ -110,9 +110,9 @@ class BlockBets(Statistic):
         for name in ("any_phase", "match_gains"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        if self.match_gains and self.flip_prob > _MOST_MATCHED_FLIP_PROB:
+        if self.match_gains and self.flip_prob > MOST_MATCHED_FLIP_PROB:
             raise ValueError(
-                f"match_gains needs a flip_prob of at most {_MOST_MATCHED_FLIP_PROB}, got {self.flip_prob}: "
+                f"match_gains needs a flip_prob of at most {MOST_MATCHED_FLIP_PROB}, got {self.flip_prob}: "
                 "a faster spin looks like a higher gain, so sample faster"
             )
         settle(self, flip_prob=float(self.flip_prob))
