@@ -10,6 +10,7 @@ from oscar_lib.models import Baseband
 from oscar_lib.noise import Noise
 from oscar_methods import Balanced, Bank, Telegraph
 from oscar_methods.lookalikes.check import look_alikes
+from oscar_methods.lookalikes.excess import _running_median
 from oscar_methods.lookalikes.response import designed_density
 from oscar_methods.lookalikes.shared import are_correlated, turned_spin
 from oscar_methods.spectrum import Spectrum
@@ -123,6 +124,14 @@ def test_a_strong_spin_does_not_warn_in_a_long_record(noise, snr, flip_prob):
     data = Baseband(snr, flip_prob, rng=1, noise=noise).draw(400_000, 2)
     statistic = Balanced(snr / 10, flip_prob)
     assert kinds(*data, statistic, announced=statistic) == []
+
+
+def test_smoothing_follows_a_steep_fall_from_the_second_bin_and_passes_over_a_line():
+    fall = 1 / np.arange(1.0, 41) ** 2
+    assert np.array_equal(_running_median(fall)[1:-7], fall[1:-7])
+    line = np.ones(40)
+    line[[4, 5, 6, 20, 21, 22]] = 100
+    assert np.array_equal(_running_median(line), np.ones(40))
 
 
 def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):

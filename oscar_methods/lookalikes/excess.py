@@ -60,8 +60,13 @@ class Shape(NamedTuple):
 
 
 def _running_median(values: np.ndarray) -> Array:
-    padded = np.pad(values, _SMOOTHED_OVER // 2, mode="symmetric")
-    return np.median(sliding_window_view(padded, _SMOOTHED_OVER), axis=1)
+    """The window narrows towards the slowest bin, or it would flatten a strong spin's steep rise there."""
+    half = _SMOOTHED_OVER // 2
+    medians = np.median(sliding_window_view(np.pad(values, half, mode="symmetric"), _SMOOTHED_OVER), axis=1)
+    for k in range(half):
+        reach = max(k, 1)
+        medians[k] = np.sort(values[: 2 * reach + 1])[reach]
+    return medians
 
 
 class Excess:
