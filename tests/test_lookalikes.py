@@ -114,7 +114,7 @@ def test_clean_noise_and_true_spins_seldom_warn(noise, rng):
     warned = []
     for n in np.geomspace(300, 40_000, 24).astype(int):
         data = Baseband(rng.choice([0, 0.1, 1.0]), rng=rng, noise=noise).draw(n, 2)
-        warned.append(bool(kinds(*data, announced=ONE if SPRT(ONE).run(*data).decision == "H1" else None)))
+        warned.append(bool(kinds(*data, announced=SPRT(ONE).run(*data).decision == "H1")))
     assert np.mean(warned) < 0.01 + Z * binomial_se(0.01, len(warned))
 
 
@@ -123,7 +123,7 @@ def test_clean_noise_and_true_spins_seldom_warn(noise, rng):
 def test_a_strong_spin_does_not_warn_in_a_long_record(noise, snr, flip_prob):
     data = Baseband(snr, flip_prob, rng=1, noise=noise).draw(400_000, 2)
     statistic = Balanced(snr / 10, flip_prob)
-    assert kinds(*data, statistic, announced=statistic) == []
+    assert kinds(*data, statistic, announced=True) == []
 
 
 def test_smoothing_follows_a_steep_fall_from_the_second_bin_and_passes_over_a_line():
@@ -137,8 +137,27 @@ def test_smoothing_follows_a_steep_fall_from_the_second_bin_and_passes_over_a_li
 def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):
     """It is too small to be certain of, but the record shows no spin, so it is the likelier cause."""
     records = [bins_of(1.015 * i, q) for i, q in rng.standard_normal((30, 2, 26_000))]
-    before, after = (np.mean([bool(look_alikes(b, ONE, announced=s)) for b in records]) for s in (None, ONE))
+    before, after = (np.mean([bool(look_alikes(b, ONE, announced=s)) for b in records]) for s in (False, True))
     assert after - before > Z * binomial_se(0.5, 30) and after > 0.5
+
+
+@pytest.mark.parametrize(
+    ("statistic", "corner", "n"), [(ONE, 0.008, 24_000), (BANK, 0.002, 70_000)], ids=["one", "bank"]
+)
+def test_pink_noise_in_one_channel_is_not_left_to_pass_for_a_spin(statistic, corner, n, rng):
+    """At these strengths it is too like a spin to be certain of in the fit, and it misleads the test in most runs."""
+    unwarned = []
+    for _ in range(25):
+        i = Baseband(0, rng=rng, noise=Noise(corner=corner)).draw(n, 2)[0]
+        unwarned.append(not kinds(i, rng.standard_normal(n), statistic, announced=True))
+    assert np.mean(unwarned) < 0.02 + Z * binomial_se(0.02, len(unwarned))
+
+
+def test_a_spin_far_weaker_than_designed_is_doubted_until_it_stands_out(rng):
+    statistic = Balanced(0.3, 0.04)
+    short = [kinds(*Baseband(0.04, rng=rng).draw(12_000, 2), statistic, announced=True) for _ in range(20)]
+    assert sum(found == ["faint excess"] for found in short) > 20 / 4
+    assert kinds(*Baseband(0.04, rng=rng).draw(400_000, 2), statistic, announced=True) == []
 
 
 def test_a_filter_as_slow_as_the_spin_is_named_and_a_faster_one_is_not():

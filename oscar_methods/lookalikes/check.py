@@ -15,9 +15,9 @@ from oscar_lib._checks import Array
 from oscar_lib.stats.base import Statistic
 
 from ..spectrum import Bins
-from .drift import lone_drift
-from .excess import Excess, Parts, Regression
-from .findings import SLOW_FILTER, Finding, LookAlike, Words
+from .drift import Drift, lone_drift
+from .excess import DRIFTS, Excess, Parts, Regression
+from .findings import NOT_BORNE_OUT, SLOW_FILTER, Finding, LookAlike, Words
 from .response import FEWEST_BINS, Response, Sought, given_signal, usable_bins
 
 #: As `excess.CHANCES`, once a spin has been announced: if the record is too short to say more than the test did, and
@@ -30,8 +30,11 @@ _TOO_WEAK = 4.0  # χ² by which it must also beat the designed one. Derived: tw
 #: weighted most where it happens to be low. Tuned on spins at the design, weak and strong.
 _SEEN_SHARE = 0.7
 _SPIN_LIKE = 4.0  # a band whose ends are this factor apart can be a spin's own, so it is no suspect. Chosen
-_PLAIN_TO_SEE = 20.0  # χ² of an excess from which the ordinary evidence is asked for again. Tuned on strong spins
 _SPIN_IS_CERTAIN = 6.0  # χ² that a spin must add to a look-alike. Derived: the best of several spins, at about 2%
+_BORNE_OUT = 9.0  # χ² that a spin must add to drift, whose shape is nearly its own. Derived: three standard errors
+#: χ² of the best spin above which a record holds some excess. Tuned: about half of the false alarms in clean noise
+#: stay below it. Warning of them all would be right, but would take clean noise beyond 2% of warnings.
+_SOME_EXCESS = 3.0
 _CLEARLY_BETTER = 2.0  # χ² by which a look-alike must beat the designed spin. Tuned on streams with that spin
 _RINGING_SHARE = 0.3  # of a resonance's power counts as an excess. Derived: it harms as a steady one of that size
 #: Of the noise, between a spin's corner frequency and four times that. Derived: a random walk falls 16 times, and
@@ -50,7 +53,7 @@ class _Diagnosis:
         self.regression = Regression(self.excess, sought.flip_probs, free_gain=sought.match_gains)
         self.responses = [Response(member, self.excess, sought.match_gains) for member in sought.members]
 
-    def harmful(self, parts: Parts, any_size: bool = False) -> list[LookAlike]:
+    def _harmful(self, parts: Parts, drift: Drift | None, any_size: bool = False) -> list[LookAlike]:
         """Each kind of look-alike in a fit that is large enough to matter; or with `any_size`, each kind."""
         excess = self.excess
         by_kind: dict[str, Array] = defaultdict(lambda: np.zeros(excess.values.shape))
@@ -61,7 +64,7 @@ class _Diagnosis:
         for _, first, end in excess.ringing():
             by_kind["resonance"][0, first:end] += _RINGING_SHARE * (excess.prominence[first:end] - 1)
         spin = parts.spin
-        if "drift" not in by_kind and (drift := lone_drift(self._bins, self.sought.flip_probs, self.sought.any_phase)):
+        if "drift" not in by_kind and drift:
             by_kind["drift"] = drift.density(excess.bins.frequency) / excess.noise
             # Wherever the drift is large, the spin that was fitted without it is no more than that drift.
             spin = spin * (np.linalg.norm(spin, axis=0) > 2 * np.linalg.norm(by_kind["drift"], axis=0))
@@ -74,9 +77,17 @@ class _Diagnosis:
         return found
 
     @cached_property
-    def certain(self) -> Parts:
+    def _significant(self) -> list[int]:
+        return self.regression.select()
+
+    @cached_property
+    def _certain(self) -> Parts:
         """The best spin, and the shapes that are significant beside it."""
-        return self.regression.parts(self.regression.select())
+        return self.regression.parts(self._significant)
+
+    @cached_property
+    def _drift(self) -> Drift | None:
+        return lone_drift(self._bins, self.sought.flip_probs, self.sought.any_phase)
 
     @cached_property
     def _by_design(self) -> float:
@@ -86,31 +97,48 @@ class _Diagnosis:
     @cached_property
     def _lacks_the_spin(self) -> bool:
         """Whether the record shows that it holds no spin as strong as designed."""
-        strength = max(np.linalg.norm(response(self.certain.spin)) for response in self.responses)
+        strength = max(np.linalg.norm(response(self._certain.spin)) for response in self.responses)
         by_any_spin = self.regression.explained([]).by_spin.max()
         return bool(strength < _WEAK_SHARE and by_any_spin > self._by_design + _TOO_WEAK)
 
+    @cached_property
+    def _is_unconfirmed(self) -> bool:
+        """Whether there is reason to doubt a spin, and none stands out beside drift and the significant shapes."""
+        if not (self._lacks_the_spin or self._drift):
+            return False
+        scores = self.regression.spin_scores(sorted({*DRIFTS, *self._significant}))
+        return bool(np.linalg.norm(scores, axis=0).max() ** 2 < _BORNE_OUT)
+
     @property
-    def is_plain_to_see(self) -> bool:
-        """Whether some spin, of whatever strength, stands far out of the noise."""
-        return bool(self.regression.explained([]).by_spin.max() > _PLAIN_TO_SEE)
+    def has_unexplained_excess(self) -> bool:
+        """Whether the record holds some excess, but too little for the designed spin, and no spin for certain."""
+        has_excess = self.regression.explained([]).by_spin.max() > _SOME_EXCESS
+        return bool(has_excess and self._lacks_the_spin and self._is_unconfirmed)
+
+    def certain_faults(self) -> list[LookAlike]:
+        """The look-alikes that are significant beside the best spin, and large enough to matter."""
+        return self._harmful(self._certain, self._drift)
 
     def passing_faults(self) -> list[LookAlike]:
-        """If the record holds no spin, whatever it certainly holds instead, however small.
+        """If the record does not confirm a spin, whatever it certainly holds instead, however small.
 
-        A fault that came and went can mislead the test, and yet be small over the whole record.
+        A fault that came and went can mislead the test, and yet be small over the whole record. And drift is certain
+        only at the lowest frequencies, while the test is misled by the part of it that a spin could fit as well.
         """
-        if not self._lacks_the_spin or np.linalg.norm(self.certain.spin_score) ** 2 > _SPIN_IS_CERTAIN:
+        if not self._is_unconfirmed:
             return []
-        return [fit for fit in self.harmful(self.certain, any_size=True) if fit.passes_for_a_spin]
+        # A burst hardly shows in the fit, which scales loud segments down. In the slow power it does show, and there
+        # a bank's slowest spin would account for it. But the record has confirmed no such spin.
+        drift = self._drift or lone_drift(self._bins, [max(self.sought.flip_probs)], self.sought.any_phase)
+        return [fit for fit in self._harmful(self._certain, drift, any_size=True) if fit.passes_for_a_spin]
 
     def best_suspect(self) -> list[LookAlike]:
         """The shape, if any, that is not certain but that explains the excess better than the designed spin does."""
         regression = self.regression
         explained = regression.explained([])
-        is_faint = self._lacks_the_spin and not self.is_plain_to_see
         frequency = self.excess.bins.frequency
-        margins = explained.added - regression.thresholds(_CHANCES_WITHOUT_SPIN if is_faint else _CHANCES_IN_DOUBT)
+        chances = _CHANCES_WITHOUT_SPIN if self._lacks_the_spin else _CHANCES_IN_DOUBT
+        margins = explained.added - regression.thresholds(chances)
         for k, (family, first, end) in enumerate(self.excess.shapes):
             if family == "band" and frequency[end - 1] > _SPIN_LIKE * frequency[first]:
                 margins[k] = 0
@@ -118,14 +146,15 @@ class _Diagnosis:
         margins[explained.by_shape < self._by_design + _CLEARLY_BETTER] = 0
         if margins.max() <= 0:
             return []
-        return [fit for fit in self.harmful(regression.parts([int(margins.argmax())])) if fit.passes_for_a_spin]
+        parts = regression.parts([int(margins.argmax())])
+        return [fit for fit in self._harmful(parts, self._drift) if fit.passes_for_a_spin]
 
 
 def look_alikes(
     bins: Bins,
     statistic: Statistic,
     *,
-    announced: Statistic | None = None,
+    announced: bool = False,
     control: bool = False,
     rate: float | None = None,
 ) -> list[Finding]:
@@ -139,8 +168,8 @@ def look_alikes(
         The test's statistic. One that takes a single channel gets no findings, and one that goes by the energy alone
         is told only of lines.
     announced
-        If the test has announced a spin that should fill the whole record: the statistic, or the bank's favoured
-        member. A look-alike then needs less evidence, if the spectrum does not bear that spin out.
+        Whether the test has announced a spin that should fill the whole record. If the spectrum does not bear that
+        spin out, a look-alike then needs less evidence, and there is a finding even if none can be named.
     control
         Whether the second channel is a separate recording, which changes only the words.
     rate
@@ -157,14 +186,12 @@ def look_alikes(
     if sought.match_gains and not (bins.ii.any() and bins.qq.any()):  # a dead channel has no gain to match
         return []
     diagnosis = _Diagnosis(bins, sought)
-    found = diagnosis.harmful(diagnosis.certain)
+    found = diagnosis.certain_faults()
     if sought.is_by_energy:
         found = [fit for fit in found if fit.kind in ("line", "resonance")]
     elif announced and not found:
-        # In a bank, a slow member might account for a fault that has misled a fast one.
-        is_alone = len(sought.members) == 1 or diagnosis.is_plain_to_see
-        own = diagnosis if is_alone else _Diagnosis(bins, Sought.by(announced))
-        found = [replace(suspect, is_certain=False) for suspect in own.passing_faults() or diagnosis.best_suspect()]
+        suspects = diagnosis.passing_faults() or diagnosis.best_suspect()
+        found = [replace(suspect, is_certain=False) for suspect in suspects]
     words = Words(
         control=control,
         rate=rate,
@@ -174,6 +201,8 @@ def look_alikes(
         fastest_flip_prob=max(sought.flip_probs),
     )
     findings = words.findings(found)
+    if announced and not findings and not sought.is_by_energy and diagnosis.has_unexplained_excess:
+        findings.append(NOT_BORNE_OUT)
     if _filter_is_too_slow(bins, sought):
         findings.append(SLOW_FILTER)
     return findings

@@ -16,15 +16,15 @@ from oscar_lib._checks import Array
 
 from ..spectrum import Bins
 
-_CHANCE = 3e-4  # that noise or a spin has so much power in one run of slow bins. Chosen: a record has about ten runs
-_SCORE = (
-    3.6  # standard errors by which one channel must surpass the other there. Chosen, as the logarithm has long tails
-)
+# _CHANCE, _SCORE and _SPIN_ERRORS are tuned together on simulated records: looser ones find little more 1/f noise,
+# and these add about 0.2% to the warnings of sound records.
+_CHANCE = 3e-3  # that noise or a spin has so much power in one run of slow bins
+_SCORE = 3.0  # standard errors by which one channel must surpass the other there
 _SLOWER = 0.7  # a spin may flip this much more slowly than any that the test tries. Tuned on spins at the slowest rate
 #: The bands in which the spin is measured, in corner frequencies of the slowest one. Chosen: the first serves against
 #: a random walk, and the others against a smooth bend, whose spectrum falls faster than any spin's.
 _REFERENCES = (2, 6), (6, 20), (20, 60)
-_SPIN_ERRORS = 3.0  # standard errors by which the spin may be stronger than that band shows. Chosen
+_SPIN_ERRORS = 2.0  # standard errors by which the spin may be stronger than that band shows
 _SLOWEST_BINS = 8  # chosen: drift shows within so many bins of zero frequency, and a slow tone does not
 _LINE = 4.0  # chosen: a bin of that band holds a line if its quieter channel is this far above the band's median
 

@@ -26,6 +26,7 @@ from ..spectrum import Bins
 #: gives, is never selected: it is fitted only where a caller expects it.
 CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.003, "peak": 0.015, "band": 0.015}
 CONSTANT, COSINE, _PINK, _BROWN = range(4)  # their places among the shapes
+DRIFTS = [_PINK, _BROWN]
 _WIDEST_LINE = 8  # bins. Chosen: a wider part is called a band
 _MOST_SHAPES = 6  # chosen: enough for a few lines beside a gain error
 _PEAK_CHANCE = 1e-4  # that a bin of smooth noise is taken for a peak. Chosen: a record has some hundred bins

@@ -43,7 +43,7 @@ class LookAlike:
 class Finding:
     """Something in the spectrum that breaks a test's assumptions."""
 
-    kind: str  #: gain, shared noise, line, band, pickup, drift, resonance or slow filter
+    kind: str  #: gain, shared noise, line, band, pickup, drift, resonance, slow filter or faint excess
     message: str  #: the warning, for people
     fit: LookAlike | None = None  #: the curve behind it, if there is one
 
@@ -52,6 +52,11 @@ SLOW_FILTER = Finding(
     "slow filter",
     "the noise stays smooth for about as long as the spin keeps its state, so neither the error rates nor the bounds "
     "are sure; shorten the lock-in's time constant",
+)
+NOT_BORNE_OUT = Finding(
+    "faint excess",
+    "the whole record does not bear out the spin: it shows too little for one as strong as designed, and that little "
+    "may be a weaker spin, slow noise in one channel, or chance",
 )
 
 

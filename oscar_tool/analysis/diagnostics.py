@@ -51,7 +51,7 @@ class Checks:
     tested: list[Monitor]  #: the in-phase channel as tested and, if there is one, the quadrature channel
     #: The spectrum of those. A run begun by version 0.2.0 has a second one, of the samples that it counted then.
     spectra: list[Bins]
-    announced: Statistic | None  #: if a spin was found: the statistic, or the bank's favoured member
+    announced: bool  #: whether the test found a spin
     control: bool
     rate: float | None  #: of the tested samples, Hz
 
@@ -125,7 +125,7 @@ class Checks:
             return self._with_remedy(["the channels are correlated with each other, but the error rates assume not"])
         return []
 
-    def _look_alikes(self, statistic: Statistic, announced: Statistic | None) -> list[Finding]:
+    def _look_alikes(self, statistic: Statistic, announced: bool) -> list[Finding]:
         by_kind: dict[str, Finding] = {}
         for bins in self.spectra:
             for finding in look_alikes(bins, statistic, announced=announced, control=self.control, rate=self.rate):
@@ -184,4 +184,4 @@ class Checks:
     @cached_property
     def _misleads_balanced(self) -> bool:
         flip_probs = [min(max(p, 1e-9), 0.5) for p in self.settings.flip_probs] or [_USUAL_FLIP_PROB]
-        return bool(self._look_alikes(Bank([Balanced(self.settings.power, p) for p in flip_probs]), None))
+        return bool(self._look_alikes(Bank([Balanced(self.settings.power, p) for p in flip_probs]), announced=False))

@@ -253,14 +253,13 @@ class Pipeline:
         spectra = [self.spectrum.bins()] if q.n else []  # these checks compare two channels
         if self._octaves:
             spectra.append(octaves.as_bins(self._octaves))
-        result = self.stream.result
         checks = Checks(
             settings=settings,
             statistic=statistic,
             raw=dict(zip(names, raw, strict=False)),
             tested=[i, q] if q.n else [i],
             spectra=spectra,
-            announced=(result.favoured or statistic) if result.decision == "H1" else None,
+            announced=self.stream.result.decision == "H1",
             control=self.control,
             rate=self.tested_rate,
         )
