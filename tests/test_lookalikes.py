@@ -92,6 +92,17 @@ def test_harmless_lines_are_passed_over(rng):
     assert kinds(i + tone(i.size, 1.0, 0.011), q + tone(i.size, 1.0, 0.011, phase=1.0)) == []
 
 
+@pytest.mark.parametrize("snr", [0.1, 1.0])
+def test_a_hum_that_is_equal_in_both_channels_casts_no_doubt_on_a_true_spin(snr, rng):
+    """In the hum's bins the spin is a tiny share of the power, and that share is measured very precisely."""
+    warned = []
+    for frequency in np.geomspace(0.004, 0.03, 8):
+        i, q = Baseband(snr, rng=rng).draw(60_000, 2)
+        hum = tone(i.size, 2.0, frequency)
+        warned.append(bool(kinds(i + hum, q + hum, announced=True)))
+    assert np.mean(warned) < 0.02 + Z * binomial_se(0.02, len(warned))
+
+
 def test_what_the_channels_share_matters_only_at_any_phase_and_is_no_turned_spin(rng):
     i, q, noise = rng.standard_normal((3, 100_000))
     for shared, kind in ((tone(i.size, 0.3, 0.011), "line"), (0.4 * noise, "shared noise")):

@@ -94,10 +94,16 @@ class Excess:
         floor = _running_median(power)
         #: How far each bin's power stands above its neighbours', as a factor.
         self.prominence = power / floor
+        degrees = 4 * bins.count  # of freedom of the power, in two channels
+        self._is_peak = self.prominence > np.maximum(chdtri(degrees, _PEAK_CHANCE) / degrees, _LOWEST_PEAK)
         half_difference = ((bins.ii - bins.qq) / 2 * direction.real) + bins.iq * direction.imag
         sides = _running_median(power - half_difference), _running_median(power + half_difference)
         #: The density along the quieter direction, which holds no spin.
         self.noise = np.maximum(np.minimum(*sides), 1e-9 * floor)
+        # A line that the quieter direction has too makes any smooth excess a smaller share of its bins.
+        quieter = power - np.abs(half_difference)
+        self._dilution = np.where(self._is_peak, np.maximum(quieter / self.noise, 1), 1)
+        size = size / (size + (1 - size) * self._dilution)
 
         # A contrast c means the excess 2 c / (1 - c), which is too steep to apply to one noisy bin. So it is applied
         # to the smoothed contrast, and the bin adds the contrast that is left once that much is divided out.
@@ -120,6 +126,10 @@ class Excess:
         Where the noise dips below `unfiltered_noise`, a filter is taken to have cut the spin by as much.
         """
         return spin_density(flip_prob, 2 * np.pi * self.bins.frequency) / np.maximum(self.noise, unfiltered_noise)
+
+    def beside_peaks(self, rows: Array) -> Array:
+        """Smooth excesses as they would be measured: in a line's bins, they are a share of that line's power too."""
+        return rows / self._dilution
 
     def noise_in_band(self, flip_prob: float) -> float:
         """The noise's mean density where a spin of this flip probability has its power."""
@@ -153,9 +163,7 @@ class Excess:
         """
         size = self.bins.frequency.size
         shapes = [Shape(family, 0, size) for family in ("constant", "cosine", "drift", "drift")]
-        degrees = 4 * self.bins.count  # of freedom of the power, in two channels
-        is_peak = self.prominence > np.maximum(chdtri(degrees, _PEAK_CHANCE) / degrees, _LOWEST_PEAK)
-        edges = np.flatnonzero(np.diff(is_peak, prepend=False, append=False))
+        edges = np.flatnonzero(np.diff(self._is_peak, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2).tolist():
             if first > _SMOOTHED_OVER // 2 or self._rises_at(first, end):
                 shapes.append(Shape("peak", first, end))
@@ -258,8 +266,9 @@ class Regression:
         self._spins = excess.spins(flip_probs)
         self._curves = excess.curves(excess.noise_in_band(min(flip_probs)))
         self._data = excess.whiten(excess.values)
-        self._white_spins = excess.whiten(self._spins)
+        self._white_spins = excess.whiten(excess.beside_peaks(self._spins))
         self._white_curves = excess.whiten(self._curves)
+        self._white_curves[DRIFTS] = excess.whiten(excess.beside_peaks(self._curves[DRIFTS]))
         self._free_gain = free_gain
         self._explained: dict[tuple[int, ...], Explained] = {}
 
@@ -300,7 +309,7 @@ class Regression:
 
     def explained_by_at_least(self, spin: Array) -> float:
         """The fall in χ² from the best multiple of this excess that is no weaker. It is negative if that fits badly."""
-        white = self.excess.whiten(spin)
+        white = self.excess.whiten(self.excess.beside_peaks(spin))
         if self._free_gain:
             gain = self._white_curves[CONSTANT]
             white = white - gain * (gain @ white) / (gain @ gain)
