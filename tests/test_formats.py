@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import pickle
 import struct
 import subprocess
@@ -18,6 +19,7 @@ from scipy.io import netcdf_file, savemat, wavfile
 from writers import LVM_HEAD, OTHER, WRITERS, N, X, Y, csv_text, expected, lvm_segment, outcome, write
 
 from oscar_tool import detect, info
+from oscar_tool.readers.lines import Pipe
 from oscar_tool.readers.recording import Reading
 
 PAIR = {"x": X, "y": Y}
@@ -112,6 +114,18 @@ def test_an_hdf5_file_that_is_still_being_written(tmp_path):
             info(tmp_path / "a.h5")
         writer.communicate(b"\n")
     assert "damaged" not in str(refusal.value)
+
+
+def test_a_pipe_says_when_it_is_about_to_wait_and_not_while_bytes_are_ready():
+    reading, writing = os.pipe()
+    pipe, waits = Pipe(reading), []
+    pipe.before_waiting = lambda: waits.append(os.write(writing, b"1\n"))
+    assert (pipe(None), len(waits)) == (b"1\n", 1)
+    pipe.before_waiting = lambda: os.close(writing)
+    assert pipe(None) == b""
+    pipe.before_waiting = lambda: pytest.fail("the end is ready, so there is nothing to wait for")
+    assert pipe(None) == b""
+    os.close(reading)
 
 
 def test_matlab_classes(tmp_path):

@@ -1,6 +1,6 @@
 """The channels of a recording that a run tests, as one stream of blocks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,6 +162,11 @@ class Source:
                 check_is_usable = check_is_usable and all(np.isfinite(x).all() for x in block[tested:])
                 yield block if check_is_usable else block[:tested]
                 bar.update(block[0].size if self.live else self._recording.table.fraction - bar.n)
+
+    def before_waiting(self, action: Callable[[], None]) -> None:
+        """Have `action` called whenever a stream has no further samples ready. A file always has."""
+        if self._recording.pipe:
+            self._recording.pipe.before_waiting = action
 
     @property
     def varies(self) -> bool:

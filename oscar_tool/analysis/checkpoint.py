@@ -147,10 +147,10 @@ class Store:
         self._unsaved: State | None = None
         self._due = time.monotonic() + _SAVE_EVERY
 
-    def keep(self, state: State, at_once: bool) -> None:
-        """Take a consistent `state`. It is written `at_once`, or else only if the last write was a second ago."""
+    def keep(self, state: State) -> None:
+        """Take a consistent `state`. It is written now if the last write was a second ago, and otherwise by `flush`."""
         self._unsaved = state
-        if at_once or time.monotonic() > self._due:
+        if time.monotonic() > self._due:
             self.flush()
 
     def flush(self) -> None:

@@ -66,6 +66,7 @@ class Run:
         """Feed the pipeline what it has not had yet, keeping `store` at a consistent point whatever happens."""
         source = self.source
         ledger = Ledger(store.saved.inputs if store.saved else [])
+        source.before_waiting(store.flush)  # a stream cannot be read again, and may be silent for long
         try:
             for block in ledger.fresh(iter(source), len(source.signal.channels)):
                 ledger.enter_span(source.span_after(ledger.earlier_spans, ledger.repeats_a_sample))
@@ -73,7 +74,7 @@ class Run:
                 if self.control and self._lacks_control:  # the ledger has counted samples that were not tested
                     raise ValueError(self.control.shortfall)
                 if source.varies:
-                    store.keep(self._state(ledger), at_once=source.live)  # a stream cannot be read again
+                    store.keep(self._state(ledger))
                 if self._is_over:
                     break
             self._finish()

@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 from .binary.arrays import ArrayTable
 from .binary.failures import naming_the_cause
 from .layout import Dialect
-from .lines import BLOCK, Lines, pipe_reader
+from .lines import BLOCK, Lines, Pipe
 from .lvm import LvmTable
 from .table import ColumnTable, Refusal
 from .text import TextTable
@@ -116,12 +116,12 @@ def open_file(path: Path, dialect: Dialect, stack: ExitStack) -> ColumnTable:
     return table
 
 
-def open_stream(file: IO[bytes], dialect: Dialect) -> ColumnTable:
+def open_stream(pipe: Pipe, dialect: Dialect) -> ColumnTable:
     """Open standard input or a named pipe, which must hold plain text.
 
     Parameters
     ----------
-    file : binary file
+    pipe : Pipe
     dialect : Dialect
         What the user has said about the layout.
 
@@ -130,12 +130,11 @@ def open_stream(file: IO[bytes], dialect: Dialect) -> ColumnTable:
     ColumnTable
         Its blocks hold the rows as they arrive.
     """
-    read = pipe_reader(file.fileno())
-    start = read(None) or b""
+    start = pipe(None) or b""
     if start.startswith((*_PACKERS, *_ZIP)) or _binary_format(start, ""):
         raise ValueError("a stream must be plain text, and this one is compressed or binary: give it as a file")
     waiting = [start]
-    return _text(Lines(lambda timeout: waiting.pop() if waiting else read(timeout)), dialect)
+    return _text(Lines(lambda timeout: waiting.pop() if waiting else pipe(timeout)), dialect)
 
 
 def _text(lines: Lines, dialect: Dialect) -> ColumnTable:

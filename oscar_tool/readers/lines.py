@@ -34,32 +34,47 @@ _QUOTED_ROW = re.compile(
 Reader = Callable[[float | None], bytes | None]
 
 
-def pipe_reader(descriptor: int) -> Reader:
-    """A `Reader` of this file `descriptor` that hands over whatever has arrived, without waiting for a full buffer."""
-    arrived: queue.Queue[bytes | OSError] = queue.Queue(maxsize=64)
+class Pipe:
+    """A `Reader` of a live stream. It hands over whatever has arrived, without waiting for a full buffer.
 
-    def pump() -> None:
+    Parameters
+    ----------
+    descriptor : int
+        That of the open stream.
+
+    Attributes
+    ----------
+    before_waiting : callable
+        It is called whenever all that has arrived has been handed over, and more is asked for.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        self.before_waiting: Callable[[], None] = lambda: None
+        self._arrived: queue.Queue[bytes | OSError] = queue.Queue(maxsize=64)
+        threading.Thread(target=self._pump, args=(descriptor,), daemon=True).start()
+
+    def _pump(self, descriptor: int) -> None:
         try:
             while data := os.read(descriptor, 1 << 16):
-                arrived.put(data)
-            arrived.put(b"")
+                self._arrived.put(data)
+            self._arrived.put(b"")
         except OSError as error:
-            arrived.put(error)
+            self._arrived.put(error)
 
-    def read(timeout: float | None) -> bytes | None:
+    def __call__(self, timeout: float | None) -> bytes | None:
+        """The bytes that have arrived, b"" at the end, or None if none came within `timeout` seconds."""
+        if self._arrived.empty():
+            self.before_waiting()
         try:
-            parts = [arrived.get(timeout=timeout)]
+            parts = [self._arrived.get(timeout=timeout)]
         except queue.Empty:
             return None
-        parts += [arrived.get() for _ in range(arrived.qsize())]
+        parts += [self._arrived.get() for _ in range(self._arrived.qsize())]
         if isinstance(parts[-1], OSError):
             raise parts[-1]
         if not parts[-1]:  # the next call must see the end too
-            arrived.put(b"")
+            self._arrived.put(b"")
         return b"".join(part for part in parts if isinstance(part, bytes))
-
-    threading.Thread(target=pump, daemon=True).start()
-    return read
 
 
 class Lines:

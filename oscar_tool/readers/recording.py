@@ -21,6 +21,7 @@ from .clock import Clock, Rules
 from .column_units import attach_units
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
+from .lines import Pipe
 from .table import Block, ColumnTable, Stake
 from .time_step import has_jump
 from .timing import Timing, Timings
@@ -55,9 +56,11 @@ class Reading:
                 file = sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb"))
             except OSError as error:
                 raise ValueError(f"cannot read {path}: {error.strerror}") from error
-            live = os.fspath(path) == "-" or not Path(path).is_file()
-            table = open_stream(file, dialect) if live else open_file(Path(path), dialect, stack)
-            yield Recording(table, live, self)
+            if os.fspath(path) == "-" or not Path(path).is_file():
+                pipe = Pipe(file.fileno())
+                yield Recording(open_stream(pipe, dialect), self, pipe)
+            else:
+                yield Recording(open_file(Path(path), dialect, stack), self)
 
 
 class Recording:
@@ -69,6 +72,8 @@ class Recording:
     ----------
     table : ColumnTable
         All that the file's format has found.
+    pipe : Pipe or None
+        Where its bytes come from, if it is a stream.
     live : bool
         Whether it is a stream, which is read only once and may never end.
     reading : Reading
@@ -81,9 +86,10 @@ class Recording:
         Those of the last `read`. The first is that of its first channel.
     """
 
-    def __init__(self, table: ColumnTable, live: bool, reading: Reading) -> None:
+    def __init__(self, table: ColumnTable, reading: Reading, pipe: Pipe | None = None) -> None:
         self.table = table
-        self.live = live
+        self.pipe = pipe
+        self.live = pipe is not None
         self.reading = reading
         self.harmless: set[Stake] = set()
         self.clocks: list[Clock] = []
