@@ -92,9 +92,13 @@ def _is_ramp(values: Array, jitter: float, may_repeat: bool = True) -> bool:
     if values.size < 3:
         return False
     steps = np.diff(values)
-    if np.median(steps) < 0:
-        steps = -steps
+    turns_back = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+    if 5 * turns_back > steps.size + 2:  # neither test below could pass, and noise is spared the slow median
+        return False
     usual = float(np.median(steps))
+    if usual < 0:
+        steps = -steps
+        usual = -usual
     if values.size <= 6:  # so few samples of noise can look roughly even by chance
         jitter = _JITTER_OF_ANY
     share_even = np.mean(np.abs(steps - usual) < jitter * usual)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from . import units
 
 _LONGEST = 200  # characters of a label that are looked at, which bounds the work of the patterns
+_REMEMBERED = 1 << 14  # labels; chosen as four for each column of the widest table, since each is asked about often
 
 DAY_COUNT = re.compile(r"(.*/)?(mjd|jd|(modified )?julian (date|day)|datenum|serial (date|day)|day of year|doy)")
 COUNTER = re.compile(
@@ -78,7 +79,7 @@ def _spaced(name: str) -> str:
     return re.sub(r"[_\-\s]+|(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold().strip(" :.")
 
 
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=_REMEMBERED)
 def parse(label: str) -> Label:
     """Split a label into name, unit and tag. Every format's labels and keys go through here.
 
@@ -124,6 +125,7 @@ def _role_of(key: str) -> str:
     return next((kind for kind, pattern in _ROLES.items() if pattern.fullmatch(key)), "")
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def role(label: str) -> str:
     """What a label suggests that its column is: "time", "index", "maybe-time", "setting", or "" for anything."""
     return _role_of(parse(label).key)
@@ -135,7 +137,8 @@ def factor(label: str) -> str:
     return match[0] if match else ""
 
 
-def words(label: str) -> list[str]:
+@lru_cache(maxsize=_REMEMBERED)
+def words(label: str) -> tuple[str, ...]:
     """The words and numbers of a label, in lower case and without its unit: ``Demod1X (mV)`` has demod, 1 and x."""
     name, _, tag = parse(_FACTOR.sub(" ", label[:_LONGEST]))
     text = f"{name} {tag}".replace("_", " ")
@@ -143,7 +146,7 @@ def words(label: str) -> list[str]:
     text = re.sub(r"\b([UVIuv])([xyXY])(?![a-z])", r"\1 \2", text)  # Vx is a voltage's X, and Ix a current's
     text = re.sub(r"(?i)\b(lockin|lia?|demod|ch|sig|out|data)([xyiq])(?![a-z])", r"\1 \2", text)
     text = re.sub(r"(?i)(?<![a-z])(in|out[- ]?of)[- ]?phase", lambda match: re.sub("[- ]", "", match[0]), text)
-    return re.findall(r"[^\W\d_]+|\d+", text.casefold())
+    return tuple(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
 
 
 def are_parts(in_phase: str, quadrature: str) -> bool:

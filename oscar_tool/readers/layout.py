@@ -174,6 +174,15 @@ def _core_cells(layout: Layout, tail: Rows) -> list[int]:
     return [k for k in usual if k in (0, usual[-1]) or not holds_settings(k)]
 
 
+def _is_full(layout: Layout, row: list[str], core: list[int]) -> bool:
+    return all(layout.kind(cell_at(row, k)) == "value" for k in core)
+
+
+def _typical_row(layout: Layout, rows: Rows, core: list[int]) -> list[str]:
+    """The last of `rows` that has a value in each cell of the core."""
+    return next(row for row in reversed(rows) if _is_full(layout, row, core))
+
+
 def _first_data_row(layout: Layout, rows: dict[int, list[str]], core: list[int]) -> int:
     """The line of the first full row of values; or of damaged rows just before it, which must not pass as headings."""
 
@@ -183,13 +192,13 @@ def _first_data_row(layout: Layout, rows: dict[int, list[str]], core: list[int])
     def all_values(row: list[str]) -> bool:
         return all(layout.kind(cell) == "value" for cell in row)
 
-    full = [n for n in rows if all(layout.kind(cell_at(rows[n], k)) == "value" for k in core)]
-    typical = rows[full[-1]]
+    typical = _typical_row(layout, list(rows.values()), core)
+    full = (n for n in rows if _is_full(layout, rows[n], core))  # lazy, because each wide row takes long
     if layout.delimiter == " " and all_values(typical):  # "12 March run" is a title
-        full = [n for n in full if all_values(rows[n])]
+        full = (n for n in full if all_values(rows[n]))
     if core[0] == 1 and not typical[0]:  # the rows of data start with an empty cell, and settings with their key
-        full = [n for n in full if layout.kind(rows[n][0]) != "text"]
-    start = full[0]
+        full = (n for n in full if layout.kind(rows[n][0]) != "text")
+    start = first_full = next(full)
 
     before = [n for n in rows if n < start]
     while before and "value" in (found := kinds(before[-1])):
@@ -200,7 +209,7 @@ def _first_data_row(layout: Layout, rows: dict[int, list[str]], core: list[int])
         start = before.pop()
     below = [row for n, row in rows.items() if n > start][:20]
     if not before and _numbers_the_columns(rows[start], below, core):
-        return next((n for n in full if n > start), start)
+        return first_full if first_full > start else next(full, start)
     return start
 
 
@@ -224,7 +233,8 @@ def _content(layout: Layout, cells: list[str], in_core: bool) -> str:
     if steps == {1}:
         return "count"
     rises = len(values) > 4 and min(steps) >= 0 and max(steps) > 0
-    return "ramp" if rises or any(map(STAMP.fullmatch, cells)) else "signal"
+    has_stamps = len(values) < len(cells) and any(map(STAMP.fullmatch, cells))
+    return "ramp" if rises or has_stamps else "signal"
 
 
 def _sort_cells(layout: Layout, data: Rows, core: set[int]) -> None:
@@ -249,7 +259,7 @@ def _sort_cells(layout: Layout, data: Rows, core: set[int]) -> None:
 
 def _find_stamps(layout: Layout, data: Rows, core: list[int]) -> None:
     """Fill in `stamps` and `zeros`."""
-    typical = next(row for row in reversed(data) if all(layout.kind(cell_at(row, k)) == "value" for k in core))
+    typical = _typical_row(layout, data, core)
     for k in core:
         if STAMP.fullmatch(typical[k]):
             first = k - 1 if k > 0 and DATE.fullmatch(typical[k - 1]) else k

@@ -22,7 +22,7 @@ from .column_units import attach_units
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
 from .lines import Pipe
-from .table import Block, ColumnTable, Stake
+from .table import Block, ColumnTable, Stake, ancestry
 from .time_step import has_jump
 from .timing import Timing, Timings
 
@@ -151,9 +151,10 @@ class Recording:
     def warnings(self) -> list[str]:
         """What was guessed or passed over and could change the answer, for the channels of the last `read`."""
         in_use = [self.table.columns[k] for k in self._in_use]
+        concerned = {name for column in in_use for name in (column.name, *ancestry(column.group))}
         found = list(self.table.notes)
         for omission in list(self.table.omissions):
-            if omission.stake not in self.harmless and any(map(omission.concerns, in_use)):
+            if omission.stake not in self.harmless and omission.about in concerned:
                 found.append(omission.text + omission.stake.value)
         found += [text for clock in self.clocks for text in clock.warnings.values()]
         return list(dict.fromkeys(found))

@@ -41,11 +41,7 @@ class Omission:
 
     text: str
     stake: Stake
-    about: str
-
-    def concerns(self, column: "Column") -> bool:
-        """Whether it is about `column`, or about a group that holds it."""
-        return self.about == column.name or self.about in ancestry(column.group)
+    about: str  #: the name of a column or a group
 
 
 @dataclass(frozen=True)

@@ -78,10 +78,12 @@ class Timings:
     def __init__(self, table: ColumnTable, channels: list[int], clocks: dict[int, Axis], time_unit: str | None) -> None:
         self._table = table
         self._clocks = clocks
+        self._dated_clocks = [c for c in clocks if table.columns[c].stamps and table.columns[c].origins]
         self._time_unit = time_unit
         self._rates = {group: declared_rates(found, table.decimal) for group, found in table.settings.items()}
         self._starts = {group: _declared_start(found) for group, found in table.settings.items()}
         self._by_axis: dict[int, Timing] = {}
+        self._by_place: dict[tuple[str, int | None], list[int]] = {}
         # What a group without channels declares applies to the nearest group around it that has some.
         self._empty_groups_in = defaultdict(list)
         occupied = {group for k in channels for group in ancestry(table.columns[k].group)}
@@ -127,26 +129,33 @@ class Timings:
         columns, column = self._table.columns, self._table.columns[k]
         if column.axis and (tied := [c for c in self._clocks if columns[c].name == column.axis]):
             return max(tied, key=lambda c: (c < k, c))
-        for groups in self._scopes(column):
-            if fitting := [
-                c for c in self._clocks if columns[c].group in groups and columns[c].length == column.length
-            ]:
-                # In "time, x, time, y" each channel has the time column before it.
-                twins = [c for c in fitting if _is_twin(columns[c], columns[fitting[0]])]
-                return max((c for c in twins if c < k), default=fitting[0])
+        if nearest := self._nearest_clocks(column):
+            before = (c for c in nearest if c < k)  # in "time, x, time, y" each channel has the one before it
+            return max(before, default=nearest[0])
         if column.axis is not None or column.segments:
             return None
         # A time column beside it of another length is a fault, which reading will name.
         beside = (c for c in self._clocks if columns[c].group in _own_groups(column))
         return next((c for c in beside if labels.role(columns[c].name) == "time"), None)
 
+    def _nearest_clocks(self, column: Column) -> list[int]:
+        """The best clock of this column's length in the nearest group that has any, followed by its twins."""
+        place = (column.group, column.length)
+        if place not in self._by_place:
+            columns = self._table.columns
+            fitting = [c for c in self._clocks if columns[c].length == column.length]
+            by_scope = ([c for c in fitting if columns[c].group in groups] for groups in self._scopes(column))
+            nearest: list[int] = next(filter(None, by_scope), [])
+            self._by_place[place] = [c for c in nearest if _is_twin(columns[c], columns[nearest[0]])]
+        return self._by_place[place]
+
     def _start(self, column: Column, axis: int | None) -> _Start | None:
         """By a setting; or else by dated stamps that were too coarse to be the clock."""
         starts = (_declared_start(column.settings), *(self._starts.get(group) for group in ancestry(column.group)))
         if declared := next(filter(None, starts), None):
             return declared
-        for other in (self._table.columns[c] for c in self._clocks if c != axis):
-            if other.stamps and other.origins and (other.group, other.length) == (column.group, column.length):
+        for other in (self._table.columns[c] for c in self._dated_clocks if c != axis):
+            if (other.group, other.length) == (column.group, column.length):
                 ticks = np.diff(np.unique(other.head[np.isfinite(other.head)]))
                 if ticks.size and np.isfinite(other.head[0]):
                     return other.origins, Segment(0, float(other.head[0]), grain=float(ticks.min()))
