@@ -186,14 +186,22 @@ def test_netcdfs_default_fill_values(kind, fill, attributes, missing, tmp_path):
     assert info(tmp_path / "a.nc").channels[0].missing == missing
 
 
-@pytest.mark.parametrize("unwritten", [1, 100])
-def test_an_unsigned_variable_that_ends_in_fill_values_is_said(unwritten, tmp_path):
+@pytest.mark.parametrize(
+    ("counts", "unwritten", "said"),
+    [
+        (10 * X + 1000, slice(-1, None), False), (10 * X + 1000, slice(-100, None), True),
+        (10 * X + 1000, slice(50, 60), True),
+        (np.repeat(X[:40], 10) - 32760, slice(0, 10), False),  # every value lasts ten samples
+    ],
+)  # fmt: skip
+def test_an_unsigned_variable_that_stays_at_the_fill_value_is_said(counts, unwritten, said, tmp_path):
     with netcdf_file(path := tmp_path / "a.nc", "w") as file:
         file.createDimension("n", N)
         variable = file.createVariable("x", "h", ("n",))
-        variable[:] = np.r_[np.round(10 * X[unwritten:]) + 1000, [-32767] * unwritten]
+        variable[:] = np.round(counts)
+        variable[unwritten] = -32767
         variable._attributes["_Unsigned"] = "true"
-    assert ("fill value" in " ".join(detect(path, snr=0.5, noise_var=100.0).warnings)) == (unwritten > 1)
+    assert ("fill value" in " ".join(info(path).warnings)) == said
 
 
 def test_netcdf_records_beyond_the_declared_number(tmp_path):

@@ -204,7 +204,11 @@ class ArrayTable(ColumnTable):
                 for column, origin in zip(columns, origins, strict=True):
                     selector = origin.selector
                     channel = pieces[selector.stored][:, places[selector.stored][selector.channel]]
-                    values.append(_samples(column, origin.packing, selector.take(channel)))
+                    as_stored = selector.take(channel)
+                    if origin.packing.looks_unwritten(as_stored):
+                        text = f"{column.name!r} stays at netCDF's fill value, so it may not have been written in full"
+                        self.pass_over(text, Stake.SAMPLES, column.name)
+                    values.append(_samples(column, origin.packing, as_stored))
             self.fraction = stop / length
             yield Block(values, partial(_place, start))
 

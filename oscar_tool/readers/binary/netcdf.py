@@ -9,10 +9,9 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 from scipy.io import netcdf_file
 
-from ..table import Stake
 from .arrays import ArrayTable
 from .attributes import as_settings, as_strings, as_text, decoded
-from .packing import ends_unwritten, netcdf_fill
+from .packing import netcdf_fill
 from .stored import Stored, sliced
 
 
@@ -47,9 +46,6 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
         values = _values(name, variable)
         settings = as_settings(variable.declared)
         settings += netcdf_fill(values.dtype, settings)
-        if ends_unwritten(values, settings):
-            text = f"{_name(name)!r} ends in netCDF's fill value, so it may not have been written to its end"
-            table.pass_over(text, Stake.SAMPLES, about=_name(name))
         axis = ""
         if values.ndim:
             along = int(np.argmax(values.shape))

@@ -64,6 +64,8 @@ class Packing:
     lowest: float = -math.inf  #: of the valid numbers
     highest: float = math.inf
     unsigned: bool = False  #: whether signed integers stand for unsigned ones, which classic netCDF lacks
+    #: A stored number that is a valid sample, but that netCDF also puts where nothing was written.
+    doubtful_fill: float | None = None
 
     def unpack(self, stored: np.ndarray) -> Array:
         """The `stored` numbers as floats, still unscaled, with NaN for those that are missing or not valid."""
@@ -78,6 +80,16 @@ class Packing:
                 values = np.where(rows, np.nan, values)
         return values
 
+    def looks_unwritten(self, stored: np.ndarray) -> bool:
+        """Whether the `stored` numbers stay at `doubtful_fill` more than twice as long as at any other value."""
+        if self.doubtful_fill is None or np.count_nonzero(stored == self.doubtful_fill) < _UNWRITTEN_RUN:
+            return False
+        starts = np.r_[0, np.flatnonzero(stored[1:] != stored[:-1]) + 1]
+        lengths = np.diff(starts, append=stored.size)
+        is_fill = stored[starts] == self.doubtful_fill
+        longest = lengths[is_fill].max()
+        return bool(longest >= _UNWRITTEN_RUN and longest > 2 * lengths[~is_fill].max(initial=0))
+
 
 def netcdf_fill(dtype: np.dtype, settings: KeyValues) -> KeyValues:
     """The ``_FillValue`` that a netCDF variable of this `dtype` has by default; none if its `settings` give one.
@@ -89,15 +101,6 @@ def netcdf_fill(dtype: np.dtype, settings: KeyValues) -> KeyValues:
     if fill is None or "fillvalue" in own or _is_unsigned(dtype, own):
         return []
     return [("_FillValue", repr(fill))]
-
-
-def ends_unwritten(values: np.ndarray, settings: KeyValues) -> bool:
-    """Whether an ``_Unsigned`` variable ends in a run of the default fill value. A single one is a valid sample."""
-    own = _by_key(settings)
-    fill = _NETCDF_FILLS.get(values.dtype.str[1:])
-    if fill is None or "fillvalue" in own or not _is_unsigned(values.dtype, own) or values.size < _UNWRITTEN_RUN:
-        return False
-    return bool(np.all(values.flat[-_UNWRITTEN_RUN:] == fill))
 
 
 def settings_by_column(settings: KeyValues, width: int) -> list[KeyValues]:
@@ -171,7 +174,9 @@ def _packing(own: dict[str, str], dtype: np.dtype) -> Packing:
     bounds = _numbers(own, "validrange") or [-math.inf, math.inf]
     lowest = (_numbers(own, "validmin") or bounds)[0]
     highest = (_numbers(own, "validmax") or bounds)[-1]
-    return Packing(missing, lowest, highest, _is_unsigned(dtype, own))
+    unsigned = _is_unsigned(dtype, own)
+    doubtful_fill = _NETCDF_FILLS.get(dtype.str[1:]) if unsigned and "fillvalue" not in own else None
+    return Packing(missing, lowest, highest, unsigned, doubtful_fill)
 
 
 def _apply_scale(column: Column, scopes: list[dict[str, str]], conventions: Sequence[_ScaleKeys]) -> bool:
