@@ -4,6 +4,7 @@ import datetime as dt
 import gzip
 import re
 
+import h5py
 import numpy as np
 import pytest
 from writers import LVM_HEAD, MORE, NOON, OTHER, TIME, N, X, Y, expected, outcome, write
@@ -58,6 +59,7 @@ READ_RIGHTLY = [
     ("s,mV,V\ntime,X,Y", "{t},{mx},{y}"),
     ("# time X Y\n# s,mV,V", "{t} {mx} {y}"),
     ("time,X (nS) [fwd],Y (uS) [fwd]", "{t},{mx},{y}"),
+    ("time,XmV,YV", "{t},{mx},{y}"),
     ('time,"X\n(mV)","Y\n(V)"', "{t},{mx},{y}"),
     ("time,X,X unit,Y,Y unit", "{t},{mx},mV,{y},V"),
     ("time,X,Unit,Y,Unit", "{t},{mx},mV,{y},V"),
@@ -99,6 +101,10 @@ READ_RIGHTLY = [
     ("", "{x} {y} {warm}"),
     # Nothing that could change the answer
     ("time,CH1 (x10),CH2 (x10)", "{t},{x},{y}"),
+    ("X [div],Y [div]", "{x},{y}"),
+    ("X (in-phase),Y (quadrature)", "{x},{y}"),
+    ("X (Ch1),Y (Ch2)", "{x},{y}"),
+    ("X (fwd),Y (bwd)\nV,V", "{x},{y}"),
     ("time,demod y1,demod x1", "{t},{y},{x}"),
     ("# Run with the new tip", "{x}\t{y}"),
     ("# The Q factor was high", "{x} {y}"),
@@ -144,6 +150,11 @@ GUESSED = [
     ("time,X,Y*4", "{t},{x},{y}", "different factors", ONE_CHANNEL),
     ("time,X (gain 4),Y (gain 1)", "{t},{x},{y}", "different factors", ONE_CHANNEL),
     ("time,X (10^-3 V),Y (10^-2 V)", "{t},{x},{y}", "different factors", ONE_CHANNEL),
+    ("X (/10),Y", "{x},{y}", "different factors", ONE_CHANNEL),
+    ("X [div],Y [LSB]", "{x},{y}", r"'X \[div\]' and 'Y \[LSB\]' may have different factors or units", ONE_CHANNEL),
+    ("a (%FS),b (FS)", "{x},{y}", "different factors or units", ONE_CHANNEL),
+    ("X_div,Y_LSB", "{x},{y}", "different factors or units", ONE_CHANNEL),
+    ("X,Y\ndiv,LSB", "{x},{y}", "'X,Y' looks like a heading", BY_POSITION),
     ("Gain,10,1\ntime,x,y", "{t},{x},{y}", "own gain .* not applied", ONE_CHANNEL),
     (
         "# time Y X\n# gain: 3\n# tau: 1\n# recorded by me",
@@ -183,6 +194,35 @@ def test_a_unit_that_was_passed_over_matters_beside_a_control(tmp_path):
     path = saved(tmp_path, "# x_gain: 5\n# y_gain: 1\ntime,x,y", "{t},{x},{y}")
     control = write(tmp_path, "npz", {"x": OTHER})
     assert "own gain" in " ".join(detect(path, snr=0.5, control=control).warnings)
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "said"),
+    [
+        ("X [div]", "X [LSB]", "different factors or units"), ("X", "X (x10)", "different factors"),
+        ("X", "X (mV)", "no named unit"), ("X (mV)", "X", "no named unit"), ("X [div]", "X [div]", ""),
+    ],
+)  # fmt: skip
+def test_a_control_is_held_to_the_rules_of_a_second_channel(own, other, said, tmp_path):
+    path = write(tmp_path, "npz", {own: X})
+    options = {"snr": 0.5, "control": write(tmp_path, "npz", {other: Y}, name="control")}
+    warnings = detect(path, **options).warnings
+    assert len(warnings) == bool(said) and said in "".join(warnings)
+    assert "unit" not in "".join(detect(path, **options, test="balanced", flip_prob=0.1, match_gains=True).warnings)
+
+
+def test_an_unknown_unit_that_changes_from_file_to_file_is_said(tmp_path):
+    options = {"snr": 0.01, "noise_var": 1.0, "state": tmp_path / "s.json"}
+    assert not detect(write(tmp_path, "npz", {"X [div]": Y}), **options).warnings
+    assert "'X [div]' and 'X [LSB]'" in detect(write(tmp_path, "npz", {"X [LSB]": OTHER}), **options).warnings[0]
+
+
+@pytest.mark.parametrize("of_y", [0.5, 1.0])
+def test_attributes_about_units_that_were_not_understood_must_agree(of_y, tmp_path):
+    with h5py.File(path := write(tmp_path, "h5", {"x": X, "y": Y}), "a") as file:
+        file["x"].attrs["unitSI"] = 0.5
+        file["y"].attrs["unitSI"] = of_y
+    assert ("'x [0.5]' and 'y [1.0]'" in "".join(detect(path, snr=0.5).warnings)) == (of_y != 0.5)
 
 
 def test_rows_that_hold_no_plain_number_are_quoted(tmp_path):

@@ -10,6 +10,7 @@ from oscar_lib._display import progress_bar
 
 from ..readers import labels, units
 from ..readers.choice import Choice, Wish, choose
+from ..readers.column_units import description
 from ..readers.recording import Recording
 from ..readers.table import Stake
 from ..readers.time_spans import Span
@@ -20,6 +21,7 @@ from .settings import Settings
 #: A sample may be early or late by this share of the time between reversals. It is a choice: a reference that is
 #: off by so much keeps 1 - 2/8 of the signal's amplitude.
 _SLIP = 1 / 8
+_NOT_UNDERSTOOD = "{!r} and {!r} may have different factors or units, which are not understood"
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,9 @@ class Request:
     pair: bool  #: whether the test needs a quadrature channel from the file
     channel: str | int | None = None  #: this and `quadrature` are the user's options
     quadrature: str | int | None = None
-    unit: str = ""  #: to convert the samples to; by default that of the in-phase channel
+    unit: str | None = None  #: to convert the samples to, or empty if that has no name; by default their own
     has_control: bool = False  #: whether the channel is compared with one from another recording
+    control_of: str = ""  #: if the recording is a control, the name of the channel with which it is compared
     match_gains: bool = False  #: whether the test allows for any constant factor between the channels
 
     @classmethod
@@ -92,9 +95,7 @@ class Source:
                 column.scale /= scale
                 column.offset = (column.offset - offset) / scale
         self._factors = [self._factor(k) for k in (*self._required, *self._optional)]
-        if len({labels.factor(recording.table.columns[k].leaf) for k in self._required}) > 1:
-            names = " and ".join(map(repr, self.signal.channels))
-            recording.table.pass_over(f"the names {names} give different factors, which are not applied", Stake.UNITS)
+        self._compare_labels(before)
         self._count = 0
         self._first: list[float] = []  # each channel's first sample
         self._constant = set(range(tested))  # the tested channels that have had no other
@@ -121,7 +122,7 @@ class Source:
             positions=[recording.channels.index(k) for k in self._required],
             rate=recording.timing(first).rate,
             rate_source=recording.timing(first).source,
-            unit=self._request.unit or recording.table.columns[first].unit,
+            unit=recording.table.columns[first].unit if self._request.unit is None else self._request.unit,
         )
 
     def _factor(self, k: int) -> float:
@@ -134,7 +135,7 @@ class Source:
                     f"{column.name!r} is in {column.unit or 'no named unit'} and the rest of the run in "
                     f"{unit or 'no named unit'}"
                 )
-                if k == self._required[0]:
+                if k == self._required[0] and not self._request.control_of:
                     table.note(f"{text}; they are taken to be the same")
                 else:
                     table.pass_over(text, Stake.UNITS, about=column.name)
@@ -147,6 +148,21 @@ class Source:
             raise ValueError(text + hint)
         table.note(f"{text}; the numbers are compared as they are")
         return 1.0
+
+    def _compare_labels(self, before: Signal | None) -> None:
+        """Say so if what is not understood of a channel differs from that of one with which it is compared."""
+        table = self._recording.table
+        columns = [table.columns[k] for k in self._required]
+        first, *others = columns
+        compared = [(description(first), description(other)) for other in others]
+        if self._request.control_of:
+            compared.append((self._request.control_of, first.name))
+        for one, other in compared:
+            if labels.may_differ_in_scale(one, other):
+                table.pass_over(_NOT_UNDERSTOOD.format(one, other), Stake.UNITS)
+        for earlier, column in zip(before.channels if before else (), columns, strict=False):
+            if labels.may_differ_in_scale(earlier, column.name):
+                table.note(f"{_NOT_UNDERSTOOD.format(earlier, column.name)}; they are taken to be the same")
 
     def __iter__(self) -> Iterator[list[Array]]:
         tested = len(self._required)

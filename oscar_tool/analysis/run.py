@@ -164,7 +164,8 @@ def open_run(inputs: Inputs, stated: PhysicalOptions, draft: Settings, saved: St
         if inputs.control is not None:
             with named_as_control():
                 used = saved.chain["control"] if saved else {}
-                control = Control(stack.enter_context(inputs.reading.open(inputs.control)), request, signal, used)
+                other = stack.enter_context(inputs.reading.open(inputs.control))
+                control = Control(other, replace(request, control_of=signal.channels[0]), signal, used)
         remarks = stated.guesses(settings.stage, signal.unit)
         if is_alone:
             remarks.append("there is only one channel, so detect will need a recording without a spin as --control")

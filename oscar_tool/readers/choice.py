@@ -18,7 +18,6 @@ _ANGLES = {"theta", "θ", "phi", "φ", "phase", "angle"}
 _MAGNITUDES = {"r", "mag", "magnitude", "abs", "amp", "ampl", "amplitude"}
 _POSITIONS = {"pos", "position", "stage", "piezo", "scan", "scanner", "pixel"}
 _FREQUENCIES = {"f", "df", "δf", "freq", "frequency"}
-_REFERENCES = {"noise", "ref", "reference", "control", "background"}
 _CHANNEL_FOLDERS = {"ch", "chan", "channel", "channels", "ai", "c"}
 _LENGTHS = {"m", "mm", "um", "µm", "μm", "nm", "pm", "Å", "px"}
 
@@ -245,7 +244,7 @@ class _Chooser:
         quadrature = [k for k in group if self._channels[k].side == QUADRATURE]
         if len(in_phase) == len(quadrature) == 1 and any(map(self._varies, in_phase + quadrature)):
             return in_phase + quadrature
-        two = sorted(group[:2], key=lambda k: k in quadrature or bool(self._channels[k].words & _REFERENCES))
+        two = sorted(group[:2], key=lambda k: k in quadrature or bool(self._channels[k].words & labels.REFERENCES))
         if len(two) == 2 and labels.are_parts(*(self._channels[k].column.leaf for k in reversed(two))):
             two.reverse()
         if len(two) == 2 and (set(two) <= set(in_phase) or set(two) <= set(quadrature)):

@@ -62,6 +62,14 @@ def mentioned_time_unit(table: ColumnTable) -> str:
     return next((match[0] for value in values if (match := _TIME_MENTION.search(value[:_LONGEST]))), "")
 
 
+def description(column: Column) -> str:
+    """The label of `column` with its unit; or, if it has none, with each of its own settings that speaks of one."""
+    if labels.parse(column.leaf).unit:
+        return column.leaf
+    stated = [column.unit] if column.unit else [value for key, value in column.settings if "unit" in key.lower()]
+    return column.leaf + "".join(f" [{text[:40]}]" for text in stated if units.tidy(text))
+
+
 def about_units(key: str) -> bool:
     """Whether the last part of `key` has the word "unit" or "units" in it."""
     return "unit" in key.lower() and bool({"unit", "units"} & set(labels.words(key.rpartition("/")[2])))

@@ -41,7 +41,7 @@ class Heading:
     names: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  #: the numbers of the lines that gave them
-    passed_over: str = ""  #: a line that looks like a heading, but does not fit the columns
+    passed_over: str = ""  #: a line that looks like a heading, but was not taken as one
     shifted: bool = False  #: whether the first column has no name, so that the names start at the second
     may_be_shifted: bool = False  #: whether that is possible, though the names were put over the first
 
@@ -101,6 +101,9 @@ def find_heading(
             is_below = n in numbers[-_NEAR:] and n > max(heading.lines, default=-1)
             if n not in heading.lines and _may_overturn_position(above[n], is_below, n in comments):
                 heading.passed_over = above[n]
+        for line in lines:  # the one that was taken may be a row of unknown units, or a remark
+            if line.number not in heading.lines and len(line.cells) == len(heading.names) and _is_known(line.cells):
+                heading.passed_over = above[line.number]
     return heading
 
 

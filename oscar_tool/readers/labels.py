@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 from . import units
@@ -43,20 +44,29 @@ _SYNONYMS = {
     "imaginary": "im",
 }
 
+#: Words in the names of channels that hold no spin.
+REFERENCES = {"noise", "ref", "reference", "control", "background"}
+#: Words that only say which channel is which, and so are neither a unit nor a factor.
+_WHICH_CHANNEL = {
+    *chain(*_PARTS), *_SYNONYMS, *REFERENCES,
+    "cos", "sin", "signal", "sig", "ch", "chan", "channel", "input", "left", "right",
+}  # fmt: skip
+
 _PLAIN_BRACKETS = str.maketrans("（［【〔{<）］】〕}>", "([[[(()]]]))")
 _BRACKET = re.compile(r"[\[(]((?:[^\[\]()]|\([^()]*\))*)[\])]")
 _SEPARATOR = r"(?:[ _]in[ _]|[_ ,/.:-]+)"
 _UNIT_AT_END = re.compile(
-    rf"(?P<name>.+?)(?:{_SEPARATOR}|(?<=[a-z])(?=[A-Z][a-z]{{2}}|Hz))(?P<unit>{units.UNMISTAKABLE})"
+    rf"(?P<name>.+?)(?:{_SEPARATOR}|(?<=[a-z])(?=[A-Z][a-z]{{2}}|Hz)|(?<=^[XYxy]))(?P<unit>{units.UNMISTAKABLE})"
     r"(?:[_.]*|[_ ]+(?P<tag>\w+))"
 )
 _TIME_AT_END = re.compile(
     rf"(?P<name>.+?)(?:{_SEPARATOR}|(?<=[a-z]{{2}})(?=[A-Z]))(?P<unit>(?i:{'|'.join(units.SECONDS)}))[_.]*"
 )
-#: A factor in a label: ``x10``, ``10x``, ``*4``, ``10^-3`` or ``gain 5``. A name such as ``X1`` or ``ch_x2`` is none.
+#: A factor in a label: ``x10``, ``(/10)``, ``*4``, ``gain 5``, ``(10x)``, ``(0.5)`` or ``10^-3``.
+#: A name such as ``X1`` or ``ch_x2`` is none.
 _FACTOR = re.compile(
-    r"""(?: (?<=[(\[]) x[ ]? | (?<=\b[XYIQ][ ]) x | [×*][ ]? | \b[Gg]ain[ =:]* ) \d[\d.]* (?:[eE^][+-]?\d+)?
-    | (?<=[(\[]) \d[\d.]* [x×] (?!\w)
+    r"""(?: (?<=[(\[]) [x/÷][ ]? | (?<=\b[XYIQ][ ]) x | [×*][ ]? | \b[Gg]ain[ =:]* ) \d[\d.]* (?:[eE^][+-]?\d+)?
+    | (?<=[(\[]) (?: \d[\d.]* [x×] (?!\w) | \d*\.\d+ (?=[)\]]) )
     | \b (?:10\^|1[eE]) [+-]?\d+""",
     re.VERBOSE,
 )
@@ -131,12 +141,6 @@ def role(label: str) -> str:
     return _role_of(parse(label).key)
 
 
-def factor(label: str) -> str:
-    """The factor in a label such as ``X (x10)``, as it is spelt; or nothing. Which way it applies cannot be told."""
-    match = _FACTOR.search(label[:_LONGEST])
-    return match[0] if match else ""
-
-
 @lru_cache(maxsize=_REMEMBERED)
 def words(label: str) -> tuple[str, ...]:
     """The words and numbers of a label, in lower case and without its unit: ``Demod1X (mV)`` has demod, 1 and x."""
@@ -181,3 +185,45 @@ def part(label: str) -> Part | None:
             k = places[0]
             return Part(family.index(found[k]), (*found[:k], family[0], *found[k + 1 :]))
     return None
+
+
+def may_differ_in_scale(one: str, other: str) -> bool:
+    """Whether two labels differ in something that is not understood, and that may be a unit or a factor.
+
+    A factor always counts, since it cannot be told which way it applies. Unless both labels give a known unit, so
+    does any other word that stands where a unit could: in brackets, or after both an X and a Y.
+
+    Parameters
+    ----------
+    one, other : str
+        The labels of two channels whose sizes are compared.
+
+    Returns
+    -------
+    bool
+
+    Examples
+    --------
+    >>> may_differ_in_scale("X [div]", "Y [LSB]"), may_differ_in_scale("X (V) (x10)", "Y (V)")
+    (True, True)
+    >>> may_differ_in_scale("X (channel 1)", "Y (channel 2)"), may_differ_in_scale("left", "right")
+    (False, False)
+    """
+    if _FACTOR.findall(one[:_LONGEST]) != _FACTOR.findall(other[:_LONGEST]):
+        return True
+    if parse(one).unit and parse(other).unit:
+        return False
+    if _words_like_units(parse(one).tag) != _words_like_units(parse(other).tag):
+        return True
+    sides = {found.side for found in (part(one), part(other)) if found}
+    if sides != {IN_PHASE, QUADRATURE}:
+        return False
+    ending, other_ending = (_words_like_units(words(label)[-1]) for label in (one, other))
+    return bool(ending and other_ending and ending != other_ending)
+
+
+def _words_like_units(text: str) -> set[str]:
+    """The words of `text`, unless they only name or number a channel, or give a setting such as ``tau=1ms``."""
+    if "=" in text:
+        return set()
+    return {word for word in words(text.replace("%", " percent ")) if not word.isdecimal()} - _WHICH_CHANNEL

@@ -193,7 +193,7 @@ class TextTable(ColumnTable):
     def _doubt_the_heading(self) -> None:
         heading = self._layout.heading
         if heading.passed_over:
-            text = f"the line {heading.passed_over.strip()[:60]!r} looks like a heading, but does not fit the columns"
+            text = f"the line {heading.passed_over.strip()[:60]!r} looks like a heading, but is not used as one"
             self.pass_over(text, Stake.NAMES)
         if heading.may_be_shifted:
             self.note(
