@@ -10,7 +10,7 @@ import pytest
 from writers import LVM_HEAD, MORE, NOON, OTHER, TIME, N, X, Y, expected, outcome, write
 
 from oscar_tool import detect, info
-from oscar_tool.readers import labels, text, units
+from oscar_tool.readers import labels, text, timing, units
 
 WARMING = np.linspace(4.2, 4.22, N).round(3)
 #: What a row's format can ask for. `mx` is X in a unit a thousand times smaller than Y's.
@@ -324,6 +324,13 @@ def test_the_limit_on_the_preambles_bytes_is_exact_and_skipped_lines_do_not_coun
     with pytest.raises(ValueError, match="limit of 10,004 bytes"):
         info(path := saved(tmp_path, "#" + head, "{x},{y}"))
     assert info(path, skip_rows=1).channels[0].n == N
+
+
+def test_the_preamble_is_not_searched_again_for_each_channel(tmp_path, monkeypatch):
+    searches = []
+    monkeypatch.setattr(timing, "mentioned_time_unit", searches.append)
+    assert len(info(saved(tmp_path, "time,X,Y,aux", "{t},{x},{y},{a}")).channels) == 3
+    assert len(searches) == 1
 
 
 def test_the_work_on_a_preamble_is_linear(tmp_path, monkeypatch):

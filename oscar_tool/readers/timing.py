@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -107,7 +108,7 @@ class Timings:
             timing = replace(timing, origins=start[0], segments=[start[1]])
         if not given:
             is_assumed = (timing.source or "").endswith(_ASSUMED)
-            if is_assumed and (unit := mentioned_time_unit(self._table)):
+            if is_assumed and (unit := self._mentioned_unit):
                 self._table.note(f"the rate is from {timing.source}, but the file mentions {unit}: give --time-unit")
             elif is_assumed and axis is not None and axes.may_be_temperature(self._table.columns[axis]):
                 self._table.note(
@@ -117,6 +118,11 @@ class Timings:
         if timing.rate and abs(timing.rate / given - 1) > _SAME_RATE:
             self._table.note(f"the given rate, {given:g} Hz, is used in place of the file's {timing.rate:g} Hz")
         return replace(timing, rate=given, source="--rate", given=True, doubt="")
+
+    @cached_property
+    def _mentioned_unit(self) -> str:
+        """It is sought in the whole preamble, so once for all channels."""
+        return mentioned_time_unit(self._table)
 
     def _scopes(self, column: Column) -> Iterator[list[str]]:
         """The groups whose declarations can apply to a column, the nearest first."""
