@@ -14,7 +14,10 @@ from .time_step import find_step, simplest
 
 # How far the steps of a ramp may stray from the usual one, as a share of it. These are choices: the more a
 # column's name suggests a time, the less its values have to.
-_JITTER_OF_T, _JITTER_OF_UNNAMED, _JITTER_OF_ANY = 0.9, 0.3, 0.02
+_JITTER_OF_T = 0.9
+_JITTER_OF_UNNAMED = 0.3
+_JITTER_OF_STRAY = 0.1  # an unnamed column that stands behind a signal
+_JITTER_OF_ANY = 0.02
 _SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2100, counted from 1900
 _UNIX_SECONDS = (1e9, 4e9)  # the years 2001 to 2096
 
@@ -79,7 +82,8 @@ def clocks(columns: list[Column], kinds: dict[int, Axis], first_is_time: bool) -
         if axis == Axis.RAMP and not (np.all(steps >= 0) and (column.name in tied or (k == 0 and first_is_time))):
             continue
         follows_a_signal = not column.named and k > 0 and k - 1 not in kinds and not is_constant(columns[k - 1])
-        if axis == Axis.LIKELY_TIME and follows_a_signal and not _is_ramp(column.head, _JITTER_OF_ANY * 5, False):
+        is_stray = axis == Axis.LIKELY_TIME and follows_a_signal
+        if is_stray and not _is_ramp(column.head, _JITTER_OF_STRAY, may_repeat=False):
             continue  # with neither a name nor the place of a time, it must keep a clock's even pace
         is_coarse = 2 * np.count_nonzero(steps) < steps.size
         order[k] = (is_constant(column), max(axis, Axis.LIKELY_TIME), is_coarse, axis)
@@ -159,7 +163,7 @@ def seconds(column: Column) -> float | None:
     earliest, latest = _UNIX_SECONDS
     if re.search("unix|posix|epoch", name) and size > earliest:
         return next((step for step in (1.0, 1e-3, 1e-6, 1e-9) if earliest < size * step < latest), None)
-    if role == "index" or (whole and (role not in ("time", "maybe-time") or re.search("date|stamp", name))):
+    if role == "index" or (whole and (role not in labels.TIME_ROLES or re.search("date|stamp", name))):
         return None
     # As seconds, these would lie centuries ahead, or be Unix times with hours between the samples.
     may_be_ticks = size > 1e10 or (whole and size > earliest and np.nanmedian(np.diff(column.head, append=0)) > 3600)

@@ -11,7 +11,7 @@ import numpy as np
 from . import axes, labels
 from .labels import IN_PHASE, QUADRATURE, Part
 from .recording import Recording
-from .table import Column, Stake, parent
+from .table import Column, Stake, basename, parent
 from .table_shapes import refuse_long_form, refuse_rows
 
 _ANGLES = {"theta", "θ", "phi", "φ", "phase", "angle"}
@@ -115,7 +115,7 @@ def _describe(recording: Recording) -> dict[int, _Channel]:
     for k, column in columns.items():
         group, label = column.group, column.leaf
         if group_sizes[group] == 1 and _is_in_own_folder(column):
-            label = label if labels.part(label) else _last(group)
+            label = label if labels.part(label) else basename(group)
             group = parent(group)
         label = label if column.named else ""
         channels[k] = _Channel(column, group, frozenset(labels.words(label)), labels.part(label))
@@ -201,7 +201,7 @@ class _Chooser:
         if pairs and self._wish.stage == "baseband":
             return self._one_of(pairs)
         for name in self._recording.table.unread:
-            if (part := labels.part(_last(name))) and len(part.signal) == 1:
+            if (part := labels.part(basename(name))) and len(part.signal) == 1:
                 reason = self._recording.table.left_out[name]
                 self._ask(f"{name} {reason}, and was left out; the other channels are", [[k] for k in self._channels])
         if self._wish.stage == "frequency":
@@ -311,15 +311,11 @@ class _Chooser:
         return _Chooser(self._recording, Wish(pair=False, earlier=self._wish.earlier[:1])).default()[0]
 
 
-def _last(path: str) -> str:
-    return path.rpartition("/")[2]
-
-
 def _is_in_own_folder(column: Column) -> bool:
     """Whether its group is only a folder for it, as in ``Channel 1/Channel 1Data`` or ``x/values``."""
-    if not (folder := _last(column.group)):
+    if not (folder := basename(column.group)):
         return False
-    words = labels.words(_last(parent(column.group)) if folder.isdecimal() else folder)
+    words = labels.words(basename(parent(column.group)) if folder.isdecimal() else folder)
     repeats_the_folder = column.named and column.leaf.startswith(folder) and len(folder) > 1
     return bool(set(words[:1]) & _CHANNEL_FOLDERS or labels.part(folder) or repeats_the_folder)
 

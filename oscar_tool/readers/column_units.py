@@ -8,14 +8,13 @@ from itertools import combinations
 import numpy as np
 
 from . import labels, units
-from .table import TEXT_ROWS, Column, ColumnTable, KeyValues, Stake, ancestry, parent
+from .table import SETTING_LENGTH, TEXT_ROWS, Column, ColumnTable, KeyValues, Stake, ancestry, basename, parent
 
 #: What is left of keys that give the unit of every signal, without the word "unit": of "units", "YUnits" (to an
 #: oscilloscope any signal is y), "Vertical Units", and TDMS's "unit_string" and "NI_UnitDescription".
 _ANY_SIGNAL = ("", "y", "vertical", "string", "nidescription")
 _ANY_TIME = ("time", "t", "x", "horizontal", "")
 
-_LONGEST = 2000  # characters of a setting that are looked at
 _UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
 _SCALE_WORD = re.compile("scal(e|ing)(factor)?|gain|factor|multiplier|calibration")
 _ENTRY = re.compile(
@@ -59,7 +58,7 @@ def attach_units(table: ColumnTable) -> None:
 def mentioned_time_unit(table: ColumnTable) -> str:
     """A unit of time other than the second that a setting of `table` mentions without a number; or nothing."""
     values = (value for settings in table.settings.values() for _, value in settings)
-    return next((match[0] for value in values if (match := _TIME_MENTION.search(value[:_LONGEST]))), "")
+    return next((match[0] for value in values if (match := _TIME_MENTION.search(value[:SETTING_LENGTH]))), "")
 
 
 def description(column: Column) -> str:
@@ -72,7 +71,7 @@ def description(column: Column) -> str:
 
 def about_units(key: str) -> bool:
     """Whether the last part of `key` has the word "unit" or "units" in it."""
-    return "unit" in key.lower() and bool({"unit", "units"} & set(labels.words(key.rpartition("/")[2])))
+    return "unit" in key.lower() and bool({"unit", "units"} & set(labels.words(basename(key))))
 
 
 def holds_units(cells: list[str]) -> bool:
@@ -88,18 +87,14 @@ def pass_over_changing_unit(table: ColumnTable, name: str, group: str, surely: b
     table.pass_over(text, Stake.SAMPLES, about=owners[0] if owners else group)
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
 def _name(column: Column) -> str:
-    return _plain(labels.parse(column.leaf).name)
+    return labels.plain(labels.parse(column.leaf).name)
 
 
 def _subject(key: str) -> str:
     """The plain name of what a key such as ``x_unit`` or ``units/x`` gives the unit of."""
     folder, _, leaf = key.rpartition("/")
-    return _plain(_UNIT_WORD.sub("", leaf if about_units(leaf) or about_units(folder) else key))
+    return labels.plain(_UNIT_WORD.sub("", leaf if about_units(leaf) or about_units(folder) else key))
 
 
 def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, KeyValues]]:
@@ -121,7 +116,7 @@ def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, KeyValues]]:
 def _statements(settings: KeyValues) -> Iterator[tuple[str, str]]:
     """Each unit that these settings state, after the plain name of its subject. That is empty for "units: V"."""
     for key, value in settings:
-        value = value[:_LONGEST].strip()
+        value = value[:SETTING_LENGTH].strip()
         if "unit" in key.lower() and _is_one_unit(value):
             if unit := units.tidy(value):
                 yield _subject(key), unit
@@ -148,7 +143,7 @@ def _in_prose(text: str) -> list[tuple[str, str]]:
         label = labels.parse(phrase.rpartition(": ")[2])
         if not label.unit:
             return []
-        if name := _plain(re.sub(r" (is|are)$", "", label.name)):
+        if name := labels.plain(re.sub(r" (is|are)$", "", label.name)):
             found.append((name, label.unit))
     return found
 
@@ -164,7 +159,7 @@ def _from_groups(column: Column, stated: _Statements) -> str:
         {subject: min(found) for subject in subjects if len(found := stated[group][subject]) == 1}
         for group in ancestry(column.group)
     ]
-    is_axis = labels.role(column.title) in ("time", "maybe-time", "index")
+    is_axis = labels.may_name_axis(column.title)
     for scope in scopes:
         # "XUnits: s" speaks of the time axis, and not of a signal that is called X.
         if (unit := scope.get(name)) and (is_axis or not units.is_time(unit) or np.all(np.diff(column.head) >= 0)):
@@ -184,7 +179,7 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
     if len(bare) < 2:
         return
     settings = {entry for found in (*table.settings.values(), *(c.settings for c in bare)) for entry in found}
-    texts = {value[:_LONGEST] for _, value in settings} | {
+    texts = {value[:SETTING_LENGTH] for _, value in settings} | {
         cell for _, cells in table.text_columns.values() for cell in cells
     }
     mentioned = {unit for text in texts for unit in _MENTION.findall(text)}
@@ -206,10 +201,10 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
 def _pass_over_scales(table: ColumnTable) -> None:
     """Text can declare a scale for each column, such as ``x_gain``, but cannot say whether it has been applied."""
     columns = {_name(column): column for column in table.columns[:64] if column.length is None}
-    declared = [(name, _plain(key), value) for name, column in columns.items() for key, value in column.settings]
+    declared = [(name, labels.plain(key), value) for name, column in columns.items() for key, value in column.settings]
     for key, value in table.settings.get("", []) if columns else ():
-        if word := _SCALE_WORD.search(_plain(key)):
-            declared.append((_plain(key).replace(word[0], ""), word[0], value))
+        if word := _SCALE_WORD.search(labels.plain(key)):
+            declared.append((labels.plain(key).replace(word[0], ""), word[0], value))
     scales: dict[str, dict[str, str]] = defaultdict(dict)
     for name, key, value in declared:
         if name in columns and _SCALE_WORD.fullmatch(key):

@@ -7,10 +7,9 @@ from itertools import pairwise
 
 from . import labels, units
 from .cells import STAMP, cell_at, number, split
-from .table import MAX_COLUMNS, KeyValues
+from .table import MAX_COLUMNS, SETTING_LENGTH, KeyValues
 
 Rows = list[list[str]]
-_LONGEST = 2000  # characters of a line in which settings are looked for
 _NEAR = 3  # lines above the data in which a comment can name the columns
 _MOST_HEADINGS = 4  # lines that span the columns, among which the names and units are sought
 _PROSE_LINES = 1000  # at each end of a preamble, in which stray units and names are looked for
@@ -89,7 +88,7 @@ def find_heading(
     for n in reversed(numbers):
         if len(lines) == _MOST_HEADINGS:
             break
-        is_setting = re.search("[:=]", above[n]) and _unit_settings(above[n][:_LONGEST])
+        is_setting = re.search("[:=]", above[n]) and _unit_settings(above[n][:SETTING_LENGTH])
         if (n in near or n not in comments) and not is_setting:
             line = _fitted(n, above[n], delimiter, contents) if n in numbers[-2 * _NEAR :] else None
             line = line or _Line(n, _plainly_split(above[n], delimiter, len(contents)))
@@ -135,7 +134,7 @@ def _splittings(line: str, delimiter: str) -> Iterator[list[str]]:
         yield split(text, " ") if '"' in text else _words(text)
 
 
-def _fitted(number: int, line: str, delimiter: str, contents: list[str]) -> _Line | None:
+def _fitted(n: int, line: str, delimiter: str, contents: list[str]) -> _Line | None:
     """A heading that is written otherwise than the data, or is a name short, with its cells over their columns.
 
     A title can have the right number of words by chance. So the line must be known by its names, or
@@ -150,15 +149,15 @@ def _fitted(number: int, line: str, delimiter: str, contents: list[str]) -> _Lin
         without_units = [k for k, content in enumerate(contents) if content != "unit"]
         if len(cells) == len(without_units) < len(contents):
             placed = dict(zip(without_units, cells, strict=True))
-            return _Line(number, [placed.get(k, "") for k in range(len(contents))])
+            return _Line(n, [placed.get(k, "") for k in range(len(contents))])
         if len(cells) == len(contents):
-            return _Line(number, cells)
+            return _Line(n, cells)
         if len(cells) == len(contents) - 1:
             left, right = _misfit([*cells, ""], contents), _misfit(["", *cells], contents)
             if left >= right + _CLEAR_MARGIN and right < _CLEAR_MARGIN:
-                return _Line(number, ["", *cells], shifted=True)
+                return _Line(n, ["", *cells], shifted=True)
             if contents[-1] != "signal":
-                return _Line(number, [*cells, ""], may_be_shifted=right < _CLEAR_MARGIN and left > 0)
+                return _Line(n, [*cells, ""], may_be_shifted=right < _CLEAR_MARGIN and left > 0)
     return None
 
 
@@ -169,7 +168,7 @@ def _is_known(cells: list[str]) -> bool:
         return False
     sides = {part.side for cell in cells if (part := labels.part(cell))}
     with_unit = sum(bool(labels.parse(cell).unit or _SURELY_A_UNIT.fullmatch(cell) or cell == "V") for cell in cells)
-    return len(sides) == 2 or with_unit >= 2 or labels.role(cell_at(cells, 0)) in ("time", "maybe-time")
+    return len(sides) == 2 or with_unit >= 2 or labels.may_name_time(cell_at(cells, 0))
 
 
 def _misfit(names: list[str], contents: list[str]) -> int:
@@ -178,7 +177,7 @@ def _misfit(names: list[str], contents: list[str]) -> int:
     for name, content in zip(names, contents, strict=True):
         if not name:
             points += 2 * _CLEAR_MARGIN if content == "signal" else 0
-        elif labels.role(name) in ("time", "maybe-time", "index") or units.is_time(name):
+        elif labels.may_name_axis(name) or units.is_time(name):
             points += 2 if content == "signal" else 0
         elif _NAME_OF_TEXT.fullmatch(labels.parse(name).key):
             points += 0 if content in ("text", "empty") else 2
@@ -215,7 +214,7 @@ def _pick(lines: list[_Line], core: list[int]) -> Heading:
         return known == len(core) or mostly or units.is_time(line.cells[core[0]].strip("[]()"))
 
     plain = [line for line in lines if not re.search(r"[:=]\s+\d|^\w+=|\b\d{4,}$", " ".join(line.cells))]
-    timed = [line for line in lines if any(labels.role(line.cells[k]) in ("time", "maybe-time") for k in core)]
+    timed = [line for line in lines if any(labels.may_name_time(line.cells[k]) for k in core)]
     timed = [line for line in timed if line in plain or not plain or line.number > plain[-1].number]
     named = [line for line in timed if not gives_units(line)] or [line for line in plain if not gives_units(line)]
     if not (named := named or plain[:1]):
@@ -232,7 +231,7 @@ def _pick(lines: list[_Line], core: list[int]) -> Heading:
 
 def _may_overturn_position(line: str, is_near: bool, is_comment: bool) -> bool:
     """Whether an unused line names the quadrature part first; or names neither, but is a row of words near the data."""
-    line = line[:_LONGEST]
+    line = line[:SETTING_LENGTH]
     if _NUMERIC_SETTING.search(line) or _unit_settings(line):
         return False
     without_quality = re.sub(r"\bQ\W+(factor|\d)", " ", line)  # a cantilever's Q is no quadrature
@@ -261,7 +260,7 @@ def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimit
     list of (str, str)
         Most of the pairs mean nothing, and are never asked for. Each line of prose is there too, under an empty key.
     """
-    above = {n: re.sub("  +", " ", line[:_LONGEST]) for n, line in above.items()}
+    above = {n: re.sub("  +", " ", line[:SETTING_LENGTH]) for n, line in above.items()}
     rows = {n: split(line, delimiter) for n, line in above.items()}
     prose = {*list(above)[:_PROSE_LINES], *list(above)[-_PROSE_LINES:]}
     found: KeyValues = []
@@ -301,7 +300,7 @@ def _unit_settings(line: str) -> KeyValues:
     return [(key, unit) for key, unit in found if units.is_unit(unit) or re.search(r"\w_|[a-z]U|^\w ", key)]
 
 
-def settings_by_column(above: list[str], delimiter: str, count: int, has_axis: bool) -> list[KeyValues]:
+def find_column_settings(above: list[str], delimiter: str, count: int, has_axis: bool) -> list[KeyValues]:
     """The settings of each column, from lines with a value for each, such as ``Vertical Units,mV,V``.
 
     Parameters

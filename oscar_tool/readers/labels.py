@@ -24,6 +24,7 @@ _ROLES = {
     "maybe-time": re.compile(r"(.*/)?(t|ts|x ?(value|axis))"),
     "setting": re.compile(r".*\b(run|id|gain|rate|range|serial|device|status|flag|temp|temperature|sensitivity)\b.*"),
 }
+TIME_ROLES = ("time", "maybe-time")
 
 #: Words in the names of channels that watch the apparatus, and not the spin.
 MONITORS = {
@@ -124,7 +125,7 @@ def parse(label: str) -> Label:
         tags.append(match["tag"])
     elif not unit and (match := _TIME_AT_END.fullmatch(name)):
         name = match["name"]
-        if _role_of(_spaced(name)) in ("time", "maybe-time"):
+        if _role_of(_spaced(name)) in TIME_ROLES:
             unit = match["unit"]
         else:  # the end of "x_min" or "signal_s" need be no unit
             tags.append(match["unit"])
@@ -139,6 +140,22 @@ def _role_of(key: str) -> str:
 def role(label: str) -> str:
     """What a label suggests that its column is: "time", "index", "maybe-time", "setting", or "" for anything."""
     return _role_of(parse(label).key)
+
+
+def may_name_time(label: str) -> bool:
+    """Whether `label` may be that of a time column."""
+    return role(label) in TIME_ROLES
+
+
+def may_name_axis(label: str) -> bool:
+    """Whether `label` may be that of a time column, or of one that counts the rows."""
+    return role(label) in (*TIME_ROLES, "index")
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def plain(name: str) -> str:
+    """Only the letters and digits of `name`, in lower case, so that ``_FillValue`` and ``fill value`` are the same."""
+    return re.sub(r"[\W_]", "", name.casefold())
 
 
 @lru_cache(maxsize=_REMEMBERED)

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from .cells import COMMENT, DATE, STAMP, cell_at, number, split
 from .column_units import about_units, holds_units
-from .header import Heading, Rows, find_heading, find_settings, settings_by_column
-from .table import TEXT_ROWS, KeyValues, limit_columns, zero_of
+from .header import Heading, Rows, find_column_settings, find_heading, find_settings
+from .table import SETTING_LENGTH, TEXT_ROWS, KeyValues, limit_columns, zero_of
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
@@ -100,7 +100,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     beside = [["" if k in used else cell for k, cell in enumerate(row)] for row in data[:40]]
     layout.settings = find_settings(above, layout.heading, beside, layout.delimiter, layout.decimal)
     has_axis = contents[core[0]] in ("ramp", "count")
-    layout.own_settings = settings_by_column(list(above.values()), layout.delimiter, len(layout.columns), has_axis)
+    layout.own_settings = find_column_settings(list(above.values()), layout.delimiter, len(layout.columns), has_axis)
     return layout
 
 
@@ -144,7 +144,7 @@ def _settle_commas(best: Layout, body: list[str], delimiter_is_given: bool) -> L
     # Both readings fit every digit: "1,5" is one number or two, and "1,234" a fraction or thousands.
     if with_commas.delimiter != best.delimiter:
         heading = next((line for line in reversed(body) if _LETTER.search(line)), None)
-        if heading and re.search(r"\w \w+ \w|\b\d+\b", re.sub(r"[\[(].*?[\])]", "", heading[:2000])):
+        if heading and re.search(r"\w \w+ \w|\b\d+\b", re.sub(r"[\[(].*?[\])]", "", heading[:SETTING_LENGTH])):
             heading = None  # a title, which says nothing about the columns
         only_as_fractions = any(re.search(r",0\d|(?<![\d.])-0,|^[^,]+$", line) for line in rows)
         if only_as_fractions or (heading and "," not in heading):

@@ -22,7 +22,7 @@ from .column_units import attach_units
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
 from .lines import Pipe
-from .table import Block, ColumnTable, Stake, ancestry
+from .table import Block, ColumnTable, Stake, ancestry, basename
 from .time_step import has_jump
 from .timing import Timing, Timings
 
@@ -152,8 +152,8 @@ class Recording:
         """What was guessed or passed over and could change the answer, for the channels of the last `read`."""
         in_use = [self.table.columns[k] for k in self._in_use]
         concerned = {name for column in in_use for name in (column.name, *ancestry(column.group))}
-        found = list(self.table.notes)
-        for omission in list(self.table.omissions):
+        found = []
+        for omission in list(self.table.omissions):  # a copy, because the thread that reads ahead may add to them
             if omission.stake not in self.harmless and omission.about in concerned:
                 found.append(omission.text + omission.stake.value)
         found += [text for clock in self.clocks for text in clock.warnings.values()]
@@ -168,8 +168,8 @@ class Recording:
             str.casefold,
             lambda name: labels.parse(name).key,
             lambda name: " ".join(labels.words(name)) if labels.parse(name).unit else name.casefold(),
-            lambda name: name.rpartition("/")[2],
-            lambda name: labels.parse(name.rpartition("/")[2]).key,
+            basename,
+            lambda name: labels.parse(basename(name)).key,
         )
         for key in ever_looser if isinstance(wanted, str) else ():
             matches = [k for k in names if key(text) in map(key, names[k])]

@@ -12,6 +12,7 @@ MAX_COLUMNS = 4096
 # These two are choices: enough rows to tell a clock from a signal, and labels from notes.
 HEAD_ROWS = 20_000  #: the most values in `Column.head`
 TEXT_ROWS = 256  #: the most cells that are kept of a column of text
+SETTING_LENGTH = 2000  #: characters of a setting or a line that are searched; chosen to bound the work
 EXACT = 2**53  #: whole numbers beyond this lose digits as floats
 
 #: The settings or attributes of a file, a group or a column, as the file words them.
@@ -108,7 +109,6 @@ class ColumnTable(ABC):
         self.text_columns: dict[str, tuple[str, list[str]]] = {}  #: the group and first cells of each column of text
         self.left_out: dict[str, str] = {}  #: what is in the file but in no column, and why
         self.unread: list[str] = []  #: those of them that may hold samples
-        self.notes: list[str] = []  #: warnings for the user
         self.omissions: dict[Omission, None] = {}  #: a set that keeps its order
         #: The columns to which release 0.2.0 gave other numbers, with what was wrong. Its runs cannot go on with them.
         self.misread_before: dict[str, str] = {}
@@ -121,8 +121,7 @@ class ColumnTable(ABC):
 
     def note(self, warning: str) -> None:
         """Record a `warning` that holds whichever channels are tested."""
-        if warning not in self.notes:
-            self.notes.append(warning)
+        self.pass_over(warning, Stake.SAMPLES)
 
     def pass_over(self, text: str, stake: Stake, about: str = "") -> None:
         """Record something that was not understood or not used. It becomes a warning if it could change the answer.
@@ -149,6 +148,11 @@ class ColumnTable(ABC):
 def parent(path: str) -> str:
     """The group that holds `path`; empty for the root."""
     return path.rpartition("/")[0]
+
+
+def basename(path: str) -> str:
+    """The last part of `path`."""
+    return path.rpartition("/")[2]
 
 
 def ancestry(group: str) -> list[str]:

@@ -12,7 +12,19 @@ import numpy as np
 from oscar_lib._checks import Array
 
 from ..cells import Stamps, moment
-from ..table import HEAD_ROWS, MAX_COLUMNS, TEXT_ROWS, Block, Column, ColumnTable, Stake, limit_columns, parent, zero_of
+from ..table import (
+    HEAD_ROWS,
+    MAX_COLUMNS,
+    TEXT_ROWS,
+    Block,
+    Column,
+    ColumnTable,
+    Stake,
+    basename,
+    limit_columns,
+    parent,
+    zero_of,
+)
 from .attributes import SHORT, as_text
 from .failures import naming_the_cause
 from .legends import Positions, attach_legends
@@ -78,7 +90,7 @@ class ArrayTable(ColumnTable):
 
     def add_setting(self, path: str, value: str) -> None:
         """Add a setting with this `value` to the group in which `path` lies."""
-        self.settings[parent(path)].append((path.rpartition("/")[2], value))
+        self.settings[parent(path)].append((basename(path), value))
 
     @contextmanager
     def next_position_in(self, name: str) -> Iterator[list[Column]]:

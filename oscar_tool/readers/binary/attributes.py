@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..cells import decode
 from ..table import MAX_COLUMNS, KeyValues
 
 SHORT = 64  # an array of at most this length, beside longer ones, is taken to describe the channels. A choice.
@@ -19,11 +20,7 @@ def decoded(text: bytes | str) -> str:
     ('µV', 'µV')
     """
     # h5py hands over undecodable bytes as surrogates within a string.
-    raw = text if isinstance(text, bytes) else text.encode(errors="surrogateescape")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    return decode(text if isinstance(text, bytes) else text.encode(errors="surrogateescape"))
 
 
 def as_text(value: Any) -> str:

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from .. import labels
-from ..table import MAX_COLUMNS, KeyValues, Refusal, ancestry
+from ..table import MAX_COLUMNS, KeyValues, Refusal, ancestry, basename
 from .arrays import ArrayTable
 from .attributes import SHORT, as_strings, as_text, decoded
 from .frames import describe_frame
@@ -135,7 +135,7 @@ class _Walk:
     def run(self) -> None:
         self._table.settings[""] += _settings(self._file)
         datasets = self._visit_groups()
-        for path in sorted(datasets, key=lambda path: _LISTED_FIRST.get(decoded(path).rpartition("/")[2].lower(), 2)):
+        for path in sorted(datasets, key=lambda path: _LISTED_FIRST.get(basename(decoded(path)).lower(), 2)):
             self._dataset(decoded(path), path)
 
     def _visit_groups(self) -> list[bytes]:
@@ -163,7 +163,7 @@ class _Walk:
     def _renames(self, link: bytes, target: bytes) -> bool:
         """Whether a soft link is all that tells a dataset to be in-phase or quadrature."""
         folder, _, leaf = link.rpartition(b"/")
-        if not labels.part(decoded(leaf)) or labels.part(decoded(target).rpartition("/")[2]):
+        if not labels.part(decoded(leaf)) or labels.part(basename(decoded(target))):
             return False
         group = self._file[folder or b"/"]
         with suppress(KeyError, RuntimeError):  # it leads nowhere

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from .. import labels, units
 from ..column_units import about_units
-from ..table import MAX_COLUMNS, Column, ColumnTable, Stake, ancestry, parent
+from ..table import MAX_COLUMNS, SETTING_LENGTH, Column, ColumnTable, Stake, ancestry, basename, parent
 from .attributes import SHORT
 
 #: For each position in a matrix, a record or a cell array, the columns that it gave: two if it is complex.
@@ -104,7 +104,7 @@ def attach_legends(table: ColumnTable, ordered: Mapping[str, Positions], texts: 
 
 
 def _may_state_units(key: str, value: str) -> bool:
-    return "unit" in key.casefold() or bool(re.search(units.UNMISTAKABLE, value[:2000]))
+    return "unit" in key.casefold() or bool(re.search(units.UNMISTAKABLE, value[:SETTING_LENGTH]))
 
 
 def _entries(table: ColumnTable) -> Iterator[tuple[str, str]]:
@@ -169,10 +169,10 @@ def _rank(legend: _Legend, group: str, matrix: str, of_units: bool) -> tuple[boo
     """How surely a legend in `group` gives a matrix's labels or units; lower is surer, and None if it does not."""
     key = legend.path.removeprefix(f"{group}/").replace("/#", "")
     words = _words(key)
-    last = _words(key.rpartition("/")[2])
+    last = _words(basename(key))
     if of_units != bool(last & {"unit", "units"}):
         return None
-    its_name = _words(matrix.rpartition("/")[2])
+    its_name = _words(basename(matrix))
     if words <= {*_LABEL_WORDS, *_NEUTRAL_WORDS, *its_name}:
         order = [k for k, word in enumerate(_LABEL_WORDS) if word in last]
         if order or of_units:

@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ import numpy as np
 from oscar_lib._checks import Array
 
 from .. import labels
-from ..table import Column, ColumnTable, KeyValues, Stake, ancestry, parent
+from ..table import Column, ColumnTable, KeyValues, Stake, ancestry, basename, parent
 from .attributes import SHORT, as_text
 
 
@@ -108,7 +107,7 @@ def settings_by_column(settings: KeyValues, width: int) -> list[KeyValues]:
     vectors = {}
     for key, value in settings:
         cells = value.split("\t")
-        if len(cells) == width and _plain(key) not in ("validrange", "missingvalue"):
+        if len(cells) == width and labels.plain(key) not in ("validrange", "missingvalue"):
             vectors[key] = cells
     shared = [(key, value) for key, value in settings if key not in vectors]
     return [shared + [(key, cells[k]) for key, cells in vectors.items()] for k in range(width)]
@@ -136,7 +135,7 @@ def read_packings(table: ColumnTable) -> list[Packing]:
         beside = table.settings.get(column.group, [])
         column.settings += [(key[len(prefix) :], value) for key, value in beside if key.casefold().startswith(prefix)]
         own = _by_key(column.settings)
-        is_axis = labels.role(column.title) in ("time", "maybe-time", "index")
+        is_axis = labels.may_name_axis(column.title)
         is_counts = dtype.kind in "iu"
         scopes = [own]
         if is_counts and not is_axis:
@@ -150,13 +149,8 @@ def read_packings(table: ColumnTable) -> list[Packing]:
     return packings
 
 
-@lru_cache(maxsize=1 << 14)
-def _plain(key: str) -> str:
-    return re.sub(r"[\W_]", "", key.casefold())
-
-
 def _by_key(settings: KeyValues) -> dict[str, str]:
-    return {_plain(key): value for key, value in settings}
+    return {labels.plain(key): value for key, value in settings}
 
 
 def _numbers(scope: dict[str, str], *keys: str) -> list[float]:
@@ -196,14 +190,14 @@ def _possible_scales(settings: KeyValues) -> _Scales:
     """The settings whose keys sound like a scale, unless their values say that it changes nothing."""
     found: _Scales = {}
     for key, value in settings:
-        if not _MAY_BE_A_SCALE.search(_plain(key)):
+        if not _MAY_BE_A_SCALE.search(labels.plain(key)):
             continue
         text = value[:1000].strip("[( ")
         if _NUMBER.match(text):
             numbers = tuple(map(float, _NUMBER.findall(text)))
             if set(numbers) != {1}:
                 found[key] = numbers
-        elif _plain(key).startswith("scal") and text.lower() not in ("", "linear", "none", "true", "false"):
+        elif labels.plain(key).startswith("scal") and text.lower() not in ("", "linear", "none", "true", "false"):
             found[key] = (text,)  # such as "log10"
     return found
 
@@ -213,8 +207,8 @@ def _scales_of_groups(table: ColumnTable) -> dict[str, _Scales]:
     found: defaultdict[str, _Scales] = defaultdict(dict)
     for group, settings in table.settings.items():
         found[group] |= _possible_scales(settings)
-        name = group.rpartition("/")[2]
-        if _MAY_BE_A_SCALE.search(_plain(name)):
+        name = basename(group)
+        if _MAY_BE_A_SCALE.search(labels.plain(name)):
             found[parent(group)] |= _possible_scales([(f"{name}/{key}", value) for key, value in settings])
     for column in table.columns:
         if column.head.size <= SHORT and column.head.dtype.kind in "iuf":
@@ -239,7 +233,7 @@ def _pass_over_scales(table: ColumnTable, unscaled: list[Column]) -> None:
         for column, scales in zip(columns, own, strict=True):
             if column.head.dtype.kind == "f":
                 state = "is tested as it is stored"
-                keys = [key for key in scales if differ or _plain(key) == _CF.scale] + lists
+                keys = [key for key in scales if differ or labels.plain(key) == _CF.scale] + lists
             else:
                 state = "holds raw counts"
                 keys = [*scales, *lists]

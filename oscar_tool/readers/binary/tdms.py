@@ -71,7 +71,8 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
     stack.callback(log_manager.console_handler.removeFilter, note)
     file = stack.enter_context(TdmsFile.open(stack.enter_context(path.open("rb"))))
     if file.file_status.incomplete_final_segment or not _ends_with_a_segment(path):
-        raise EOFError(table.notes[0] if table.notes else "its last segment is incomplete")
+        logged = (omission.text for omission in table.omissions)
+        raise EOFError(next(logged, "its last segment is incomplete"))
     with path.open("rb") as again:
         histories = _Histories(again).histories
     table.settings[""] += _settings(file.properties)
