@@ -101,7 +101,8 @@ class Source:
         self._constant = set(range(tested))  # the tested channels that have had no other
 
     def _choose(self, before: Signal | None) -> Choice:
-        request, recording = self._request, self._recording
+        request = self._request
+        recording = self._recording
         wish = Wish(request.stage, request.pair, request.channel, request.quadrature, before.channels if before else ())
         try:
             return choose(recording, wish)
@@ -116,7 +117,8 @@ class Source:
         return one.length == two.length and self._recording.same_rate(first, other) and bool(comparable)
 
     def _describe(self) -> Signal:
-        recording, first = self._recording, self._required[0]
+        recording = self._recording
+        first = self._required[0]
         return Signal(
             channels=[recording.name(k) for k in self._required],
             positions=[recording.channels.index(k) for k in self._required],
@@ -127,7 +129,8 @@ class Source:
 
     def _factor(self, k: int) -> float:
         """What brings a channel to the run's unit."""
-        table, unit = self._recording.table, self.signal.unit
+        table = self._recording.table
+        unit = self.signal.unit
         column = table.columns[k]
         if not column.unit or not unit:
             if (column.unit or unit) and k in self._required:
@@ -160,7 +163,9 @@ class Source:
         for one, other in compared:
             if labels.may_differ_in_scale(one, other):
                 table.pass_over(_NOT_UNDERSTOOD.format(one, other), Stake.UNITS)
-        for earlier, column in zip(before.channels if before else (), columns, strict=False):
+        if before is None:
+            return
+        for earlier, column in zip(before.channels, columns, strict=True):
             if labels.may_differ_in_scale(earlier, column.name):
                 table.note(f"{_NOT_UNDERSTOOD.format(earlier, column.name)}; they are taken to be the same")
 

@@ -18,7 +18,8 @@ from .ledger import Counted
 from .lock import locked
 from .settings import Settings
 
-FORMAT, FORMAT_VERSION = "oscar-sprt state", 3
+FORMAT = "oscar-sprt state"
+FORMAT_VERSION = 3
 _SAVE_EVERY = 1.0  # seconds; chosen so that saving costs little, and so does a kill
 
 

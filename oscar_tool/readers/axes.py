@@ -157,7 +157,8 @@ def seconds(column: Column) -> float | None:
         return 1.0
     if unit := named_unit(column):
         return units.seconds(unit)
-    name, role = labels.parse(column.title).key, _role(column)
+    name = labels.parse(column.title).key
+    role = _role(column)
     whole = is_whole(column.head)
     size = column.zero + float(np.nanmax(column.head, initial=0))
     earliest, latest = _UNIX_SECONDS

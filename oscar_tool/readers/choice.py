@@ -113,7 +113,8 @@ def _describe(recording: Recording) -> dict[int, _Channel]:
     group_sizes = Counter(column.group for column in columns.values())
     channels = {}
     for k, column in columns.items():
-        group, label = column.group, column.leaf
+        group = column.group
+        label = column.leaf
         if group_sizes[group] == 1 and _is_in_own_folder(column):
             label = label if labels.part(label) else basename(group)
             group = parent(group)
@@ -161,7 +162,8 @@ class _Chooser:
         return [pair for pair in pairs if any(map(self._varies, pair))]
 
     def _tier_of(self, k: int) -> _Tier:
-        column, words = self._channels[k].column, self._channels[k].words
+        column = self._channels[k].column
+        words = self._channels[k].words
         is_short = column.length is not None and column.length < min(100, self._longest / 4)
         is_monitor = (words | set(labels.words(column.group))) & labels.MONITORS
         is_trigger = words in ({"trigger"}, {"trig"}, {"sync"})

@@ -18,7 +18,8 @@ from .timing import Timing, interval
 # These are choices; tests/test_clock.py has the clocks that they must tell apart.
 _LAG = 16  # rows within which a late reading is made up
 _COMPUTER_ERROR = 0.05  # seconds by which a start that a computer stamped may be off
-_DRIFT_SAMPLES, _DRIFT_SHARE = 4, 1e-3  # at baseband, the stamps may drift from the rate by the larger of these
+_DRIFT_SAMPLES = 4  # by which the stamps may drift from the rate at baseband
+_DRIFT_SHARE = 1e-3  # of the rows so far, which is allowed instead if it is more
 
 _PHASE = ", which would put the reference out of phase"
 _FAULTS = {"back": "step back", "repeat": "repeat", "gap": "have a gap", "late": "are uneven"}
@@ -100,7 +101,8 @@ class Clock:
         """Judge what was in doubt, for no more rows will come."""
         if self.in_doubt:
             self._check_steps(self._recent, final=True)
-        rate, timing = self._rate, self._timing
+        rate = self._rate
+        timing = self._timing
         has_stamps_in_seconds = timing.unit and self._step
         if not self._strict or not rate or not timing.own_rate or timing.given or has_stamps_in_seconds:
             return
@@ -127,7 +129,8 @@ class Clock:
 
     def _check_steps(self, stamps: Array, final: bool) -> None:
         """Judge each step that is new. The stamps end at the latest row."""
-        steps, step = np.diff(stamps), self._step
+        steps = np.diff(stamps)
+        step = self._step
         rows_before = self.count - stamps.size
         first_new = self._judged - rows_before - 1
         self._judged = self.count
@@ -148,7 +151,8 @@ class Clock:
 
     def _judge(self, stamps: Array, k: int) -> str:
         """Which of `_FAULTS` an odd step is. A late reading is made up by the next ones, or hides no row."""
-        size, step = stamps[k + 1] - stamps[k], self._step
+        size = stamps[k + 1] - stamps[k]
+        step = self._step
         if size < 0 or not step or not self._timing.step:
             return "back"
         if self._strict:
@@ -309,7 +313,8 @@ class Clock:
 
     def _extent_by_stamps(self) -> Extent | None:
         """Stamps without a date of their own are dated by the header."""
-        timing, axis = self._timing, self._axis
+        timing = self._timing
+        axis = self._axis
         start, doubt = self._declared_start()
         if not axis or not self._step or (start is not None and not timing.unit):
             return None

@@ -17,9 +17,8 @@ _ANY_TIME = ("time", "t", "x", "horizontal", "")
 
 _UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
 _SCALE_WORD = re.compile("scal(e|ing)(factor)?|gain|factor|multiplier|calibration")
-_ENTRY = re.compile(
-    r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]++)(?![:=])"
-)  # "X: mV", within a list
+#: An entry such as "X: mV" within a list.
+_ENTRY = re.compile(r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]++)(?![:=])")
 #: A unit within a text, but not that of a quantity such as "10 mV" or "Range (mV): 10".
 _ALONE = r"(?<![^\W_])(?<!\d[ ,;\t.])(?<!\d[,;] )(?:{})(?![^\W_])(?![\])]?[:=,;\s\"]+[+-]?\d)"
 _MENTION = re.compile(_ALONE.format(units.UNMISTAKABLE))
@@ -38,7 +37,8 @@ def attach_units(table: ColumnTable) -> None:
     stated: _Statements = defaultdict(lambda: defaultdict(set))
     for group, settings in [*table.settings.items(), *_columns_of_units(table)]:
         if about_units(group):  # a struct or dictionary of units speaks of the columns beside it
-            group, settings = parent(group), [(f"{key} unit", value) for key, value in settings]
+            group = parent(group)
+            settings = [(f"{key} unit", value) for key, value in settings]
         for subject, unit in _statements(settings):
             stated[group][subject].add(unit)
     for column in table.columns:
@@ -164,7 +164,9 @@ def _from_groups(column: Column, stated: _Statements) -> str:
         # "XUnits: s" speaks of the time axis, and not of a signal that is called X.
         if (unit := scope.get(name)) and (is_axis or not units.is_time(unit) or np.all(np.diff(column.head) >= 0)):
             return unit
-    for scope in scopes if column.named else ():
+    if not column.named:
+        return ""
+    for scope in scopes:
         for subject in _ANY_TIME if is_axis else _ANY_SIGNAL:
             if subject == "y" and name == "x" and "x" not in scope:
                 continue  # "y_unit" alone speaks of the signal that is called Y
@@ -179,9 +181,8 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
     if len(bare) < 2:
         return
     settings = {entry for found in (*table.settings.values(), *(c.settings for c in bare)) for entry in found}
-    texts = {value[:SETTING_LENGTH] for _, value in settings} | {
-        cell for _, cells in table.text_columns.values() for cell in cells
-    }
+    texts = {value[:SETTING_LENGTH] for _, value in settings}
+    texts |= {cell for _, cells in table.text_columns.values() for cell in cells}
     mentioned = {unit for text in texts for unit in _MENTION.findall(text)}
     # Pint knows more units than the patterns do. So it is also shown the words that stand where units would.
     places = {word for key, value in settings if "unit" in key.lower() for word in re.findall(r"\w+", value[:200])}
@@ -201,8 +202,10 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
 def _pass_over_scales(table: ColumnTable) -> None:
     """Text can declare a scale for each column, such as ``x_gain``, but cannot say whether it has been applied."""
     columns = {_name(column): column for column in table.columns[:64] if column.length is None}
+    if not columns:
+        return
     declared = [(name, labels.plain(key), value) for name, column in columns.items() for key, value in column.settings]
-    for key, value in table.settings.get("", []) if columns else ():
+    for key, value in table.settings.get("", []):
         if word := _SCALE_WORD.search(labels.plain(key)):
             declared.append((labels.plain(key).replace(word[0], ""), word[0], value))
     scales: dict[str, dict[str, str]] = defaultdict(dict)
@@ -210,6 +213,7 @@ def _pass_over_scales(table: ColumnTable) -> None:
         if name in columns and _SCALE_WORD.fullmatch(key):
             scales[key][name] = value.strip()
     for key, values in scales.items():
-        for name in values if len(set(values.values())) > 1 else ():
+        if len(set(values.values())) > 1:
             text = f"the file gives each channel its own {key} ({', '.join(values.values())}), which is not applied"
-            table.pass_over(text, Stake.UNITS, about=columns[name].name)
+            for name in values:
+                table.pass_over(text, Stake.UNITS, about=columns[name].name)

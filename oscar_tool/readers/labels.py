@@ -112,7 +112,8 @@ def parse(label: str) -> Label:
     """
     text = label[:_LONGEST].translate(_PLAIN_BRACKETS)
     name = " ".join(_BRACKET.sub(" ", text).split())
-    unit, tags = "", []
+    unit = ""
+    tags = []
     for bracket in _BRACKET.findall(text):
         for entry in [bracket] if " since " in bracket else re.split(r"[,;] ", bracket):
             entry = entry.strip().removeprefix("in ")
@@ -121,7 +122,8 @@ def parse(label: str) -> Label:
             else:
                 tags.append(entry)
     if not unit and (match := _UNIT_AT_END.fullmatch(name)):
-        name, unit = match["name"], match["unit"]
+        name = match["name"]
+        unit = match["unit"]
         tags.append(match["tag"])
     elif not unit and (match := _TIME_AT_END.fullmatch(name)):
         name = match["name"]

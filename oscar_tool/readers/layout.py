@@ -12,7 +12,11 @@ from .table import SETTING_LENGTH, TEXT_ROWS, KeyValues, limit_columns, zero_of
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
-_TAIL = 9  # the last lines in view are taken as typical of the table
+# How many rows each question looks at. These are choices: enough to see a pattern, and quick on a wide table.
+_TAIL = 9  # the last ones in view, which are taken as typical of the table
+_CONTENT_ROWS = 40  # for what a column holds, and for settings beside the data
+_SORTING_ROWS = 300  # to tell a channel with holes from a column of notes
+_COMMA_ROWS = 500  # to tell a decimal comma from a separator
 _LETTER = re.compile(r"[a-df-z]", re.IGNORECASE)  # any but an exponent's
 _NO_CHANNEL = re.compile(r"comment|note|start|incr|remark|x_value", re.IGNORECASE)
 
@@ -89,7 +93,8 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     above = {n: line[mark.end() :] if (mark := marks[n]) else line for n, line in enumerate(lines[: layout.start])}
     above = {n: line for n, line in above.items() if line.strip(f' \t"{layout.delimiter}')}
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
-    contents = [_content(layout, [cell_at(row, k) for row in data[:40]], k in core) for k in range(usual_width)]
+    first_rows = data[:_CONTENT_ROWS]
+    contents = [_content(layout, [cell_at(row, k) for row in first_rows], k in core) for k in range(usual_width)]
     layout.heading = find_heading(above, comments, layout.delimiter, core, contents)
     layout.width = max(len(layout.heading.names), *map(len, data))
     _sort_cells(layout, data, set(core))
@@ -97,7 +102,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     _find_stamps(layout, data, core)
 
     used = set(layout.columns)
-    beside = [["" if k in used else cell for k, cell in enumerate(row)] for row in data[:40]]
+    beside = [["" if k in used else cell for k, cell in enumerate(row)] for row in first_rows]
     layout.settings = find_settings(above, layout.heading, beside, layout.delimiter, layout.decimal)
     has_axis = contents[core[0]] in ("ramp", "count")
     layout.own_settings = find_column_settings(list(above.values()), layout.delimiter, len(layout.columns), has_axis)
@@ -128,18 +133,15 @@ def _find_marks(body: list[str], dialect: Dialect) -> Layout:
 
 def _settle_commas(best: Layout, body: list[str], delimiter_is_given: bool) -> Layout:
     """Compare the `best` layout so far with one of decimal commas, on more rows. A tie is an error."""
-    rows = [line for line in body[-500:] if not _LETTER.search(line)] or body[-_TAIL:]
+    rows = [line for line in body[-_COMMA_ROWS:] if not _LETTER.search(line)] or body[-_TAIL:]
     if best.delimiter == "," and not delimiter_is_given and '"' not in rows[-1]:
         with_commas = Layout(" ", ",")
     else:
         with_commas = Layout(best.delimiter, ",")
         best = Layout(best.delimiter, ".")
     lead = _digits_read(best, rows) - _digits_read(with_commas, rows)
-    if (
-        lead
-        or not _digits_read(best, rows)
-        or not any("," in cell for line in rows for cell in split(line, with_commas.delimiter))
-    ):
+    has_commas = any("," in cell for line in rows for cell in split(line, with_commas.delimiter))
+    if lead or not has_commas or not _digits_read(best, rows):
         return with_commas if lead < 0 else best
     # Both readings fit every digit: "1,5" is one number or two, and "1,234" a fraction or thousands.
     if with_commas.delimiter != best.delimiter:
@@ -245,7 +247,7 @@ def _sort_cells(layout: Layout, data: Rows, core: set[int]) -> None:
             layout.columns.append(k)
             after_text = False
             continue
-        kinds = Counter(layout.kind(cell_at(row, k)) for row in data[:300])
+        kinds = Counter(layout.kind(cell_at(row, k)) for row in data[:_SORTING_ROWS])
         name = cell_at(layout.heading.names, k)
         holds_settings = after_text and kinds["empty"]
         is_patchy = kinds["value"] > max(1, kinds["text"] / 4) and not holds_settings

@@ -108,7 +108,8 @@ class Lines:
     def take(self, timeout: float | None = None) -> bytes | None:
         """The next whole lines, b"" at the end, or None if none came within `timeout` seconds."""
         if self._peeked is not None:
-            text, self._peeked = self._peeked, None
+            text = self._peeked
+            self._peeked = None
             return text
         while (raw := self._read(timeout)) is not None:
             self.bytes_read += len(raw)
@@ -181,7 +182,8 @@ def _join_broken_cells(text: bytes, final: bool) -> tuple[bytes, bytes]:
     codes = np.frombuffer(text, np.uint8)
     starts = np.r_[0, np.flatnonzero(codes == ord("\n")) + 1]
     quotes_by_line = np.diff(np.searchsorted(np.flatnonzero(codes == ord('"')), starts))
-    pieces, done = [], 0
+    pieces = []
+    done = 0
     for start in starts[:-1][quotes_by_line % 2 == 1].tolist():
         if start < done or not (row := _QUOTED_ROW.match(text, start)) or row[0].count(b"\n") > _MOST_BREAKS:
             continue

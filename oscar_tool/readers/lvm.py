@@ -111,8 +111,10 @@ class LvmTable(ColumnTable):
 
     def _pieces(self) -> Iterator[tuple[int, bytes, list[str]]]:
         """Outside special blocks: each run of rows, and each line with a tag as its cells, by line number."""
-        in_special_block, in_preamble = False, True
-        line, size = 1, 0
+        in_special_block = False
+        in_preamble = True
+        line = 1
+        size = 0
         while text := self._lines.take():
             start = 0
             for tag in chain(_TAG.finditer(b"\n" + text), [None]):
@@ -159,7 +161,8 @@ class LvmTable(ColumnTable):
             self.note(f"the text from line {coming.line:,} on holds no numbers and was ignored")
 
     def _column(self, k: int, has_time_column: bool) -> Column:
-        header, name = self._first, self._first.names[k]
+        header = self._first
+        name = self._first.names[k]
         if name == _TIME:
             return Column(name, np.empty(0), unit=header.x_unit(k + 1))
         start = header.start(k)
@@ -180,7 +183,8 @@ class LvmTable(ColumnTable):
         first_x, x = (number(h.cell("X0", k), self.decimal) or 0.0 for h in (self._first, header))
         elapsed = 0.0
         if first and now:
-            (first_midnights, first_seconds), (midnights, seconds) = first, now
+            first_midnights, first_seconds = first
+            midnights, seconds = now
             elapsed = midnights[0] - first_midnights[0] + seconds - first_seconds
         elapsed = elapsed or (x - first_x) * (units.seconds(unit) or 0.0)
         opening = first[1] if first else first_x
@@ -198,7 +202,8 @@ class LvmTable(ColumnTable):
         cells = [self._cells_used[k] for k in wanted]
         channels = [k for k in cells if k in self._first.channels]
         parser = RowParser(self._layout, cells)
-        header, tail = self._first, b""
+        header = self._first
+        tail = b""
         count = 0  # rows given out
         in_segment = 0  # rows read since the last header
         shifts = dict.fromkeys(set(cells) - set(channels), 0.0)  # to be added to each time column
@@ -210,7 +215,8 @@ class LvmTable(ColumnTable):
                     self._check_length(header, channels, in_segment)
                     self._check_channels(run.header)
                     self._begin_segment(run.header, channels, count)
-                header, in_segment = run.header, 0
+                header = run.header
+                in_segment = 0
                 shifts = {k: self._shift(header, k, float(values[k][0]), last[k]) for k in shifts}
             tail = tail[-_TAIL_BYTES:] + run.text[-_TAIL_BYTES:]
             if not first_look and self._lines.unterminated and run.text.count(b"\n") == 1:
@@ -247,7 +253,8 @@ class LvmTable(ColumnTable):
         """What makes X values that start anew in a segment count on. Its header tells of any pause."""
         if first > last - 1e-9 * abs(last) and first != number(self._first.cell("X0", k + 1), self.decimal):
             return 0.0
-        segment, opening = self._segment(header, k + 1, 1), self._segment(self._first, k + 1, 0)
+        segment = self._segment(header, k + 1, 1)
+        opening = self._segment(self._first, k + 1, 0)
         if segment.preset and segment.start is not None:
             return segment.start - (opening.start or 0.0)
         return last + (segment.interval or 0.0) - first

@@ -161,7 +161,18 @@ class Recording:
 
     def find(self, wanted: str | int) -> int:
         """The `wanted` channel: by name, in any letter case and with or without its unit or group; or by position."""
-        text, columns = str(wanted).strip().lstrip("/"), self.table.columns
+        text = str(wanted).strip().lstrip("/")
+        if isinstance(wanted, str) and (found := self._find_by_name(text)) is not None:
+            return found
+        if text.isdecimal() and 1 <= int(text) <= len(self.channels):
+            return self.channels[int(text) - 1]
+        if text in self.left_out:
+            raise ValueError(f"{text!r} {self.left_out[text]}, and cannot be tested")
+        raise ValueError(f"no channel {text!r}; there are " + ", ".join(repr(self.name(k)) for k in self.channels[:20]))
+
+    def _find_by_name(self, text: str) -> int | None:
+        """The one channel that matches `text`, by the strictest comparison under which any does."""
+        columns = self.table.columns
         names = {k: (columns[k].name, f"{columns[k].group}/{columns[k].leaf}") for k in (*self.channels, *self._axes)}
         ever_looser = (
             str,
@@ -171,7 +182,7 @@ class Recording:
             basename,
             lambda name: labels.parse(basename(name)).key,
         )
-        for key in ever_looser if isinstance(wanted, str) else ():
+        for key in ever_looser:
             matches = [k for k in names if key(text) in map(key, names[k])]
             if len(matches) > 1:
                 listed = ", ".join(repr(self.name(k)) for k in matches[:8])
@@ -182,11 +193,7 @@ class Recording:
                 raise ValueError(f"{text!r} {self._why_no_channel(matches[0])}, and cannot be tested")
             if matches:
                 return matches[0]
-        if text.isdecimal() and 1 <= int(text) <= len(self.channels):
-            return self.channels[int(text) - 1]
-        if text in self.left_out:
-            raise ValueError(f"{text!r} {self.left_out[text]}, and cannot be tested")
-        raise ValueError(f"no channel {text!r}; there are " + ", ".join(repr(self.name(k)) for k in self.channels[:20]))
+        return None
 
     def timing(self, channel: int) -> Timing:
         """The sample rate and time column of a `channel`."""
@@ -257,7 +264,8 @@ class Recording:
         self, channels: Sequence[int], must_fit: bool, slip: float | None, rate: float | None
     ) -> tuple[dict[int, Clock], dict[int, int]]:
         """A clock for each channel; and the time column that it follows, unless an earlier one does so."""
-        columns, clocks = self.table.columns, {}
+        columns = self.table.columns
+        clocks = {}
         time_column: dict[int, int] = {}
         for k in channels:
             timing = self.timing(k)

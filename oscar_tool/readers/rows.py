@@ -59,7 +59,8 @@ class RowParser:
         import pyarrow as pa
         from pyarrow import csv
 
-        layout, cells = self._layout, self._cells
+        layout = self._layout
+        cells = self._cells
         if any(mark in text for mark in (b"#", b"%", b"/", b"*")) and re.search(rb"(?m)^[^\S\n]*(#|%|//|\*)", text):
             return None
         needed = max(*cells, *self.seen, 0)
@@ -99,7 +100,8 @@ class RowParser:
 
     def _rows(self, text: bytes, line: int) -> Iterator[Row]:
         """The rows that are meant as data. Blank lines, however many, cost next to nothing."""
-        layout, end = self._layout, 0
+        layout = self._layout
+        end = 0
         for filled in _FILLED_LINE.finditer(text):
             line += text.count(b"\n", end, filled.start())
             end = filled.end()
@@ -110,7 +112,9 @@ class RowParser:
                 yield Row(line, cells)
 
     def _parse_slowly(self, text: bytes, first_line: int) -> list[Array]:
-        layout, watched, values = self._layout, self._watched(), []
+        layout = self._layout
+        watched = self._watched()
+        values = []
         for line, row in self._rows(text, first_line):
             if re.match(r"[^\d+\-.−]", row[0]) and all(layout.kind(cell) != "value" for cell in row):
                 self.footer = self.footer or Row(line, row)
@@ -129,7 +133,8 @@ class RowParser:
         return list(np.array(values, dtype=np.float64).reshape(-1, len(self._cells)).T.copy())
 
     def _value(self, row: list[str], k: int) -> float:
-        layout, cell = self._layout, cell_at(row, k)
+        layout = self._layout
+        cell = cell_at(row, k)
         if k in self.stamps:
             return self.stamps[k].seconds(" ".join(row[layout.stamps[k]]))
         if k in layout.zeros and cell.isdecimal() and len(cell) < 30:

@@ -25,7 +25,8 @@ def refuse_rows(recording: Recording) -> None:
 
 def refuse_long_form(recording: Recording, k: int) -> None:
     """Refuse column `k` of `recording` if several channels share it, as another shows by naming one in each row."""
-    table, column = recording.table, recording.table.columns[k]
+    table = recording.table
+    column = recording.table.columns[k]
     axis = recording.timing(k).axis
     stamps = np.empty(0) if axis is None else table.columns[axis].head
     rows_per_stamp = int(np.argmax(stamps != stamps[0])) if stamps.size else 0

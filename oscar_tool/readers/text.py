@@ -86,8 +86,10 @@ def _seek_layout(view: _View, dialect: Dialect, live: bool) -> Layout:
     The work is linear in the preamble. A file's layout is tried only when the view has grown fourfold, and a
     stream's for at most a fifth of the time.
     """
-    count, size = _FIRST_VIEW, _FIRST_BYTES  # what the view should hold before the next try
-    silences, next_try = 0, 0.0
+    count = _FIRST_VIEW  # lines that the view should hold before the next try
+    size = _FIRST_BYTES  # or bytes
+    silences = 0
+    next_try = 0.0
 
     def is_full() -> bool:
         return len(view.lines) >= count or (view.size >= size and len(view.lines) >= 16)
@@ -161,7 +163,8 @@ class TextTable(ColumnTable):
         return cell_at(self._layout.heading.names, k) or f"column{k + 1}"
 
     def _add_columns(self) -> None:
-        layout, heading = self._layout, self._layout.heading
+        layout = self._layout
+        heading = self._layout.heading
         parser = RowParser(layout, layout.columns)
         heads = parser.parse(self._pending[: self._pending.rfind(b"\n", 0, _HEAD_BYTES) + 1], self._lines_above + 1)
         for k, values, own in zip(layout.columns, heads, layout.own_settings, strict=True):

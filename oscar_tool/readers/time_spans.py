@@ -38,7 +38,8 @@ class Extent:
 
     def after(self, other: Span) -> Joint | None:
         """How this input meets the `other`; None if its clock starts anew, and so says nothing."""
-        span, half_step = self.span, self.span.step / 2
+        span = self.span
+        half_step = self.span.step / 2
         if other.step > 0 and abs(power := math.log(span.step / other.step, 1000)) > 0.7:
             to_own_unit = 1000.0 ** round(power)  # the other's stamps are in another unit
             other = replace(other, first=other.first * to_own_unit, last=other.last * to_own_unit)

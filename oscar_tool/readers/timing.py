@@ -94,7 +94,8 @@ class Timings:
 
     def of(self, k: int, given: float | None) -> Timing:
         """The timing of column `k`. A `given` rate in Hz overrides the file's, and settles any conflict in it."""
-        column, axis = self._table.columns[k], self._axis(k)
+        column = self._table.columns[k]
+        axis = self._axis(k)
         timing = Timing() if axis is None else self._by_stamps(axis)
         if declared := self._declared(column, settled=bool(given)):
             timing = self._reconcile(column, timing, declared, settled=bool(given))
@@ -132,7 +133,8 @@ class Timings:
 
     def _axis(self, k: int) -> int | None:
         """The channel's time column: the one that the file ties it to, or else the nearest that fits."""
-        columns, column = self._table.columns, self._table.columns[k]
+        columns = self._table.columns
+        column = self._table.columns[k]
         if column.axis and (tied := [c for c in self._clocks if columns[c].name == column.axis]):
             return max(tied, key=lambda c: (c < k, c))
         if nearest := self._nearest_clocks(column):
@@ -220,7 +222,8 @@ class Timings:
         as_declared = replace(stamped, rate=declared.rate, source=declared.source, doubt="")
         if not stamped.rate or not stamped.step or stamped.axis is None:
             return as_declared
-        step, axis = stamped.step, self._table.columns[stamped.axis]
+        step = stamped.step
+        axis = self._table.columns[stamped.axis]
         rounded = rounding(declared.rate)
         apart = abs(stamped.rate / declared.rate - 1)
         if apart <= max(2 * step.slack / step.size, 1e-3, rounded):

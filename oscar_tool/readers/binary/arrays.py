@@ -155,7 +155,8 @@ class ArrayTable(ColumnTable):
             self._add_column(name or "column1", group, _Origin(selector, values), named)
 
     def _add_column(self, name: str, group: str, origin: _Origin, named: bool) -> None:
-        stored, head = origin.selector.stored, origin.head
+        stored = origin.selector.stored
+        head = origin.head
         kind = head.dtype.kind
         if kind == "b":
             self.leave_out(name, "holds true and false", samples=False)

@@ -54,7 +54,8 @@ def describe_frame(table: ArrayTable, name: str, group: Any, open_stored: Opener
     position = {label: k for k, label in enumerate(order)}
     heads: dict[Stored, np.ndarray] = {}
     for column in sorted(columns, key=lambda column: position.get(column.label, -1)):
-        path, selector = f"{name}/{column.label}", column.selector
+        path = f"{name}/{column.label}"
+        selector = column.selector
         if column.kind in ("object", "str", "bool") or not selector.stored.length:
             may_be_a_signal = column.kind != "bool" and not about_units(path) and bool(labels.part(column.label))
             table.leave_out(path, "holds no numbers, or pickled ones, which are never loaded", samples=may_be_a_signal)
@@ -148,7 +149,7 @@ def _fixed_layout(group: Any, open_stored: Opener) -> tuple[list[_FrameColumn], 
         else:
             kind = as_text(group[key].attrs.get("value_type", ""))
         if stored := open_stored(key):
-            made_up = [f"{key.removesuffix('_values')}[{k}]" for k in range(stored.shape[-1])] if not names else []
+            made_up = (f"{key.removesuffix('_values')}[{k}]" for k in range(stored.shape[-1]))
             for k, label in enumerate(names or made_up):
                 columns.append(_FrameColumn(label, Selector(stored, k), kind, named=bool(names)))
     return columns, list(label_of.values())
@@ -159,7 +160,8 @@ def _table_layout(group: Any, open_stored: Opener) -> tuple[list[_FrameColumn], 
     stored = open_stored("table")
     if stored is None:
         return [], []
-    attributes, dtype = group["table"].attrs, group["table"].dtype
+    attributes = group["table"].attrs
+    dtype = group["table"].dtype
     about = literals(group.attrs.get("info", b"N."))
     axes = plain_value(group.attrs["non_index_axes"])
     order = literals(group.attrs["non_index_axes"])[1:]
