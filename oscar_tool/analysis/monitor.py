@@ -47,6 +47,8 @@ def _accumulate(x: Array, before: int, origin: float, sums: Array, recent: Array
             if n % SPANS[1] == 0:
                 spans[_LONG_SQUARES] += long * long
                 long = 0.0
+        if bottom < value < top:
+            continue
         if value > top:
             top = value
             ends[_TOP_COUNT] = 0
