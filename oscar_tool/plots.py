@@ -250,6 +250,7 @@ def draw_difference(ax: Axes, detection: Spectra) -> None:
         ax.plot(*curve, style, color=RED, linewidth=1.2, gid=f"fitted {finding.kind}")
     if np.abs(ax.get_ylim()).max() > 10 * scale > 0:  # drift or a line would flatten the spin on a linear axis
         ax.set_yscale("symlog", linthresh=10.0 ** np.ceil(np.log10(scale)), linscale=3)
+        ax.autoscale_view(scalex=False)  # the margins of the linear axis would span decades on this one
     _legend(ax)
 
 
