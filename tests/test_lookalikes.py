@@ -171,6 +171,13 @@ def test_a_spin_far_weaker_than_designed_is_doubted_until_it_stands_out(rng):
     assert kinds(*Baseband(0.04, rng=rng).draw(400_000, 2), statistic, announced=True) == []
 
 
+def test_a_single_segment_rules_no_spin_out(rng):
+    """A test for a strong spin can decide on 500 samples, of which the spectrum holds 256."""
+    statistic = Balanced(1.0, 0.04)
+    found = [kinds(*Baseband(1.0, rng=rng).draw(500, 2), statistic, announced=True) for _ in range(60)]
+    assert not any("faint excess" in each for each in found)
+
+
 def test_a_filter_as_slow_as_the_spin_is_named_and_a_faster_one_is_not():
     for time_constant, expected in ((100, ["slow filter"]), (25, [])):
         data = Baseband(0, rng=1, noise=Noise(lockin_pole=np.exp(-1 / time_constant))).draw(100_000, 2)

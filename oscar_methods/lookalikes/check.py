@@ -40,7 +40,7 @@ _RINGING_SHARE = 0.3  # of a resonance's power counts as an excess. Derived: it 
 #: Of the noise, between a spin's corner frequency and four times that. Derived: a random walk falls 16 times, and
 #: noise behind four poles falls this much once their time constant is about 0.6 of the spin's correlation time.
 _STEEPEST_FALL = 700.0
-_FEWEST_PERIODOGRAMS = 2.0  # near either frequency, for that fall to be judged. Chosen
+_FEWEST_PERIODOGRAMS = 2.0  # from which that fall is judged, or a spin is ruled out. Chosen
 
 
 class _Diagnosis:
@@ -97,6 +97,8 @@ class _Diagnosis:
     @cached_property
     def _lacks_the_spin(self) -> bool:
         """Whether the record shows that it holds no spin as strong as designed."""
+        if self.excess.bins.count.max() < _FEWEST_PERIODOGRAMS:  # the test itself may have seen twice as much
+            return False
         strength = max(np.linalg.norm(response(self._certain.spin)) for response in self.responses)
         by_any_spin = self.regression.explained([]).by_spin.max()
         return bool(strength < _WEAK_SHARE and by_any_spin > self._by_design + _TOO_WEAK)
