@@ -114,6 +114,7 @@ def false_spins(runs: int, rng: Rng) -> Iterator[Row]:
     long = setup(0.01, 2**18)
     one = setup(0.05, 2**15)
     bank = setup(0.05, 2**17, None)
+    strict = setup(0.05, 2**16, pfa=0.001)
     cases = [
         (long, "gain", [0.025]),
         (setup(0.06, 2**18), "gain, behind four poles of 2 samples", [0.05]),
@@ -125,15 +126,21 @@ def false_spins(runs: int, rng: Rng) -> Iterator[Row]:
         (one, "tone in X", [0.1, 0.2, 3.0]),
         (one, "tone in both, a fifth larger in X", [0.3, 1.0]),
         (one, "tone in X that sweeps by 30%", [0.15, 0.5]),
-        (one, "band in X, ringing for 200", [0.015, 0.05]),
+        (one, "band in X, ringing for 200", [0.008, 0.015, 0.05]),
         (one, "random walk in X", [0.02, 0.1]),
-        (one, "1/f noise in X", [0.002, 0.01]),
+        (one, "1/f noise in X", [0.002, 0.003, 0.005, 0.01]),
+        (setup(0.05, 2**13), "gain", [0.04]),
+        (setup(0.05, 2**13), "1/f noise in X", [0.003, 0.01]),
+        (strict, "gain", [0.06]),
+        (strict, "tone in X", [0.2]),
+        (strict, "1/f noise in X", [0.003]),
         (setup(0.05, 2**15, control=True), "gain", [0.05]),
         (setup(0.05, 2**15, match_gains=True), "fast pickup in Y", [0.2, 0.5]),
         (bank, "gain", [0.02, 0.06]),
         (bank, "tone in X", [0.2]),
         (bank, "random walk in X", [0.004, 0.03]),
-        (bank, "1/f noise in X", [0.002, 0.01]),
+        (bank, "1/f noise in X", [0.0003, 0.001, 0.002, 0.01]),
+        (setup(0.05, 2**15, None), "1/f noise in X", [0.002]),
     ]
     for test, name, sizes in cases:
         for size in sizes:
@@ -158,18 +165,21 @@ def at_minus_30_db(runs: int, rng: Rng) -> Iterator[Row]:
 def sound_records(runs: int, rng: Rng) -> Iterator[Row]:
     """With no spin, the designed one, or one ten times as strong; of lengths from 1,000 to 260,000 pairs."""
     tests = [setup(0.05, 0), setup(0.05, 0, None), setup(0.05, 0, any_phase=True), setup(0.05, 0, match_gains=True)]
-    cases: list[tuple[Setup, str, list[Noise]]] = [(test, "each of NOISES", [*NOISES.values()]) for test in tests]
-    cases.append((setup(0.05, 0, 0.001), "each of NOISES, slow spin", [*NOISES.values()]))
+    # A test, a name, the noises, and the amplitude of a hum that is the same in both channels.
+    cases = [(test, "each of NOISES", [*NOISES.values()], 0.0) for test in tests]
+    cases.append((setup(0.05, 0, 0.001), "each of NOISES, slow spin", [*NOISES.values()], 0.0))
+    cases.append((setup(0.05, 0), "white, with a shared hum", [Noise()], 1.0))
     for time_constant in (10, 100):
         noise = Noise(lockin_pole=math.exp(-1 / time_constant))
-        cases.append((setup(0.05, 0, 0.1 / time_constant), f"four poles of {time_constant} samples", [noise]))
-    for test, name, noises in cases:
+        cases.append((setup(0.05, 0, 0.1 / time_constant), f"four poles of {time_constant} samples", [noise], 0.0))
+    for test, name, noises, hum in cases:
         for factor in (0, 1, 10):
             counts: Counter[str] = Counter()
             for run in range(2 * runs):
                 flip_prob = rng.choice(test.settings.flip_probs)
                 source = Baseband(0.05 * factor, flip_prob, rng=rng, noise=noises[run % len(noises)])
-                _, file, stream = test.run(*source.draw(int(2 ** rng.uniform(10, 18)), 2))
+                i, q = source.draw(int(2 ** rng.uniform(10, 18)), 2)
+                _, file, stream = test.run(*shared_tone(i, q, hum, rng))
                 counts.update({"file": file, "stream": stream})
             row = {"noise": name, "test": test.name, "spin / design": factor, "runs": 2 * runs}
             yield row | {"warned, file": int(counts["file"]), "warned, stream": int(counts["stream"])}
