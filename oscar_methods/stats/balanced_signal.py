@@ -44,11 +44,17 @@ _HALF_PERIODS = 7.0
 #: A fit is believed once it rests on this many squared amplitudes of modes that the filter passes. With fewer, the
 #: noise too often seems far lower than it is, and bold first bets then miss the spin.
 _FEWEST_SQUARES = 10.0
-#: Once bets are placed, the length of the blocks stays until it is wrong by this many rungs, a factor of 2.
-_STEADY = 2.0
+#: Once bets are placed, the length of the blocks stays until it is wrong by this many rungs, a factor of √2. With
+#: more, 1/f noise that was taken for a filter never meets the longer blocks that would show the mistake.
+_STEADY = 1.0
 #: The estimate of signal² can run as low as this share of the truth. The spin is clipped along with the spikes, and a
 #: filter that is fitted to a few blocks seems to pass too much. Tuned, on the same noises.
 _SHORTFALL = 0.75
+
+#: `best_length` underrates what a short block loses. Below this rung, with blocks of 10 correlation times, it is
+#: therefore asked for a share of the SNR. Both are tuned, on white noise at SNRs of 1 to 50 times the flip probability.
+_SHORT_RUNG = 2.0
+_SHORT_SNR_SHARE = 0.4
 
 
 class Outlook(NamedTuple):
@@ -244,10 +250,12 @@ class BalancedSignal(BlockBets):
 
     def _best_rung(self, noise: NoiseFit, white_var: float, rung: int) -> float:
         """Where the blocks should stand, by a fit that was made on `rung`."""
-        quickest = self._rung_for(best_length(_within_range(self.snr / white_var), self.flip_prob))
+        snr = _within_range(self.snr / white_var)
+        by_formula = self._rung_for(best_length(snr, self.flip_prob))
+        if_short = min(self._rung_for(best_length(_SHORT_SNR_SHARE * snr, self.flip_prob)), _SHORT_RUNG)
         # Blocks that are too short for the filter cannot show that they are, so they shorten only with a margin.
         with_margin = min(self._rung_for(2 * _outlasting(noise)), rung)
-        return max(quickest, self._rung_for(_outlasting(noise)), with_margin)
+        return max(by_formula, if_short, self._rung_for(_outlasting(noise)), with_margin)
 
     def _noise_energy(self, main: Array) -> float:
         return main[kernels.LENGTH]
