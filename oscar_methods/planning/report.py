@@ -18,6 +18,8 @@ from .measured_noise import MeasuredNoise
 _TOLERATED_EXCESS = 1.05
 #: Chosen. A pilot is warned of if it leaves the lengths with a larger relative standard error than this.
 _TOLERATED_PILOT_ERROR = 0.1
+#: Chosen. The warning names the length of pilot that would leave this error, which is about the planner's own.
+_GOOD_PILOT_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -170,10 +172,10 @@ class Plan(Readable):
             return []
         warnings = []
         if pilot.length_error > _TOLERATED_PILOT_ERROR:
-            enough = math.ceil(pilot.samples * (pilot.length_error / _TOLERATED_PILOT_ERROR) ** 2)
+            enough = math.ceil(pilot.samples * (pilot.length_error / _GOOD_PILOT_ERROR) ** 2)
             warnings.append(
                 f"the pilot is short, and leaves the lengths uncertain by {pilot.length_error:.0%}; "
-                f"for {_TOLERATED_PILOT_ERROR:.0%}, give it this many samples: {samples(enough, self.rate)}"
+                f"one of {_length(enough, self.rate)} would bring that down to {_GOOD_PILOT_ERROR:.0%}"
             )
         scatter = max(math.sqrt(max((h.asn_error / h.asn) ** 2 - pilot.length_error**2, 0)) for h in (self.h0, self.h1))
         if scatter > _TOLERATED_PILOT_ERROR:
