@@ -7,6 +7,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,13 @@ from oscar_lib.noise import NOISES, Noise
 from oscar_lib.plots import table
 from oscar_lib.simulation import Simulation
 from oscar_lib.stats.base import Statistic
-from oscar_methods import Balanced, BalancedSignal, Bank, SnrBounds
+from oscar_methods import Balanced, BalancedSignal, Bank, SnrBounds, Spectrum
+from oscar_methods.lookalikes.hidden_filter import overlooked_filter
 
 Row = dict[str, Any]
+
+#: The samples that a check sees at least, in a stream and in two files. A correlation time T is 12 samples.
+READ = {"stream": 0, "500 T": 6000, "2,500 T": 30_000}
 
 
 @dataclass(frozen=True)
@@ -137,15 +142,54 @@ def signal() -> Iterator[Row]:
 
 
 def signal_options() -> Iterator[Row]:
-    """`BalancedSignal` with each option behind a filter, and with noise that is added after the filter."""
+    """`BalancedSignal` with each option behind a filter."""
     record = Record(0.05, time_constant=5)
     level = math.sqrt(record.snr)
     yield row("no option", BalancedSignal(level, 0.04), record, 600)
     yield row("any_phase", BalancedSignal(level, 0.04, any_phase=True), replace(record, phase_deg=50.6), 600)
     yield row("match_gains", BalancedSignal(level, 0.04, match_gains=True), record, 600)
     yield row("bank", Bank.grid(level, (0.01, 0.03, 0.1), [1], member=BalancedSignal), record, 300)
-    for added in (0.03, 0.1):
-        yield row(f"{added} added after the filter", BalancedSignal(level, 0.04), replace(record, added=added), 600)
+
+
+def checked_runs(statistic: Statistic, record: Record, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each run accepts H0, and whether it warns of an overlooked filter, with a column for each of `READ`."""
+    accepts_h0 = []
+    warns = []
+    for rng in np.random.default_rng(seed).spawn(count):
+        stream = SPRT(statistic).start()
+        chunks = record.chunks(rng, max(READ.values()))
+        data = np.empty((2, 0))
+        while not stream.is_over:
+            data = np.hstack([data, next(chunks)])
+            stream.update(*data[:, stream.n :])
+        accepts_h0.append(stream.llr < 0)
+        for samples in READ.values():
+            spectrum = Spectrum()
+            spectrum.update(*data[:, : max(samples, stream.n)].copy())
+            warns.append(bool(overlooked_filter(spectrum, stream, None)))
+    return np.array(accepts_h0), np.reshape(warns, (count, -1))
+
+
+def added_noise() -> Iterator[Row]:
+    """Misses of `BalancedSignal` in 100 runs, if noise is added after the filter, and those that get no warning."""
+    cases = [(0.05, 2, 0.1), (0.05, 5, 0.03), (0.05, 5, 0.1), (0.05, 5, 0.5), (0.05, 12, 0.01), (0.05, 12, 0.1),
+             (0.5, 12, 0.1), (0.05, 40, 0.001), (0.05, 40, 0.1), (0.05, 100, 0.0001), (0.05, 100, 0.01)]  # fmt: skip
+    for snr, time_constant, added in cases:
+        record = Record(snr, time_constant=time_constant, added=added)
+        missed, warns = checked_runs(BalancedSignal(math.sqrt(snr), 0.04), record, 100, 1)
+        silent = {f"unwarned, {name}": str(n) for name, n in zip(READ, np.sum(~warns[missed], axis=0), strict=True)}
+        yield {"case": f"SNR {snr}, time constant {time_constant}, {added} added", "misses": str(missed.sum())} | silent
+
+
+def needless_warnings() -> Iterator[Row]:
+    """Warnings of an overlooked filter in 180 sound runs: two design SNRs, and no spin or 1 or 10 times its power."""
+    noises = [("white", 0), ("white", 2), ("white", 12), ("white", 100), ("pink", 0), ("pink", 5), ("drift", 0)]
+    for noise, time_constant in noises:
+        warned = np.zeros(len(READ), int)
+        for seed, (snr, power) in enumerate(product((0.05, 0.5), (0, 1, 10))):
+            record = Record(power * snr, noise=noise, time_constant=time_constant)
+            warned += checked_runs(BalancedSignal(math.sqrt(snr), 0.04), record, 30, seed)[1].sum(axis=0)
+        yield {"case": f"{noise}, time constant {time_constant}"} | dict(zip(READ, map(str, warned), strict=True))
 
 
 def gains() -> Iterator[Row]:
@@ -176,7 +220,7 @@ def lopsided() -> Iterator[Row]:
 
 
 TABLES: dict[str, Callable[[], Iterator[Row]]] = {
-    make.__name__: make for make in (noises, signal, signal_options, gains, lopsided)
+    make.__name__: make for make in (noises, signal, signal_options, added_noise, needless_warnings, gains, lopsided)
 }
 
 

@@ -8,7 +8,8 @@ from scipy.signal import freqz, lfilter
 
 from oscar_lib import SPRT
 from oscar_lib.models import Spin
-from oscar_methods import Balanced, BalancedSignal, Bank, SnrBounds
+from oscar_methods import Balanced, BalancedSignal, Bank, SnrBounds, Spectrum
+from oscar_methods.lookalikes.hidden_filter import overlooked_filter
 from oscar_methods.stats.balanced_noise import fit_noise, mode_frequencies
 from oscar_methods.stats.balanced_signal import white_equivalent
 
@@ -67,7 +68,7 @@ def test_it_finds_the_noise_and_the_signal_before_the_filter(time_constant, adde
 
     outlook = statistic.outlook(lambda omega: np.abs(freqz(*four_poles(time_constant), omega)[1]) ** 2 + added)
     assert outlook.snr == pytest.approx(0.09, rel=0.15)
-    assert outlook.gain(np.array([0.05])) == pytest.approx((1 + (0.05 * time_constant) ** 2) ** -4, abs=0.05)
+    assert outlook.poles.passed(0.05) == pytest.approx((1 + (0.05 * time_constant) ** 2) ** -4, abs=0.05)
 
 
 def test_both_error_rates_hold_behind_a_filter_as_slow_as_the_spin(rng):
@@ -76,6 +77,44 @@ def test_both_error_rates_hold_behind_a_filter_as_slow_as_the_spin(rng):
         decisions = [test.run(*record(rng, 20_000, signal, 12)).decision for _ in range(trials)]
         assert decisions.count(wrong) / trials < 0.1 + Z * binomial_se(0.1, trials)
         assert decisions.count("undecided") < trials / 10
+
+
+def run_and_check(statistic, i, q):
+    """The decision, and any warning that the test has overlooked a filter."""
+    stream = SPRT(statistic).start()
+    spectrum = Spectrum()
+    spectrum.update(i, q)
+    return stream.update(i, q).decision, overlooked_filter(spectrum, stream, None)
+
+
+@pytest.mark.parametrize(("time_constant", "added"), [(12, 0.1), (100, 0.01)])
+def test_a_spin_that_is_missed_for_noise_added_after_the_filter_is_warned_of(time_constant, added, rng):
+    records = (record(rng, 40_000, 0.22, time_constant, added) for _ in range(6))
+    runs = [run_and_check(BalancedSignal(0.22, FLIP_PROB), *each) for each in records]
+    missed = [warnings for decision, warnings in runs if decision == "H0"]
+    assert missed and all(missed)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda data, time: data,
+        lambda data, time: lfilter(*four_poles(5), data),
+        lambda data, time: data + 0.05 * np.cumsum(data[::-1, ::-1], axis=1),
+        lambda data, time: data + 30 * np.array([time, np.exp(-3 * time)]),
+        lambda data, time: data + 5 * np.array([np.sin(700 * time), np.cos(700 * time)]),
+    ],
+    ids=["white", "a filter alone", "random walk", "smooth drift", "slow hum"],
+)
+def test_other_slow_noise_and_a_strong_spin_are_not_taken_for_an_overlooked_filter(spoil, rng):
+    data = spoil(record(rng, 20_000, 0.7), np.linspace(0, 1, 20_000))
+    assert not run_and_check(BalancedSignal(0.22, FLIP_PROB), *data)[1]
+
+
+def test_a_spin_of_middling_strength_gathers_evidence_faster_than_on_the_shortest_blocks(rng):
+    """Those are the blocks of a `Balanced` at this SNR. The ratio of the two has a standard error of about 3%."""
+    i, q = record(rng, 200_000, 0.0)
+    assert endless(BalancedSignal(0.4, FLIP_PROB), i, q).llr / endless(Balanced(0.16, FLIP_PROB), i, q).llr > 1.15
 
 
 def test_it_gathers_evidence_about_as_fast_as_a_balanced_that_is_told_the_noise(rng):

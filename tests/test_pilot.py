@@ -1,6 +1,7 @@
 """Plans from a pilot recording, against whole runs on noise that the planner's code did not make."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from oscar_lib import SPRT, physical
 from oscar_methods import Balanced, BalancedSignal, Bank, Spectrum, plan
 from oscar_methods.planning import budget, fixed_sizes, measured_noise
 from oscar_methods.planning.pilot import PilotNoise
+from oscar_methods.stats.balanced_noise import NO_FILTER
 
 
 @pytest.fixture(autouse=True)
@@ -76,9 +78,25 @@ def test_pink_noise_is_not_taken_for_a_filter_and_a_filter_is_found(time_constan
     """What counts is the power that is left at the spin's bandwidth. The fit's table has steps of 10% in frequency."""
     bandwidth = np.array([1 / 30])
     chunks = Instrument(time_constant, corner).chunks(1e9, rng)
-    fits = [PilotNoise.of(spectrum_of(*next(chunks)[0]), match_gains=False).fit(1661) for _ in range(8)]
+    fits = [PilotNoise.of(spectrum_of(*next(chunks)[0]), match_gains=False).filter(1.0, NO_FILTER) for _ in range(8)]
     expected = (1 + (bandwidth[0] * time_constant) ** 2) ** -4
     assert [fit.passed(bandwidth)[0] for fit in fits] == pytest.approx([expected] * 8, rel=0.15)
+
+
+def test_a_filter_that_added_noise_hides_from_the_test_is_found_and_warned_of(rng):
+    noise = next(Instrument(time_constant=12).chunks(1e9, rng))[0]
+    pilot = spectrum_of(*noise + np.sqrt(0.1) * rng.standard_normal(noise.shape))
+    found = plan(SPRT(BalancedSignal(0.22, 0.04)), noise=pilot)
+    assert found.measured_noise.cutoff == pytest.approx(np.sqrt(2**0.25 - 1) / (2 * np.pi * 12), rel=0.3)
+    assert found.h1.error > 0.5 and "digitiser" in found.warnings[-1]
+
+
+def test_a_pilot_that_is_just_too_short_is_told_a_length_that_is_worth_recording(monkeypatch, rng):
+    monkeypatch.setattr(measured_noise, "MOST_TRIALS", 10)
+    found = plan(SPRT(BalancedSignal(1.0, 0.04)), noise=spectrum_of(*rng.standard_normal((2, 8192))))
+    pilot = replace(found.measured_noise, length_error=0.101)
+    expected = "uncertain by 10%; one of 33,427 samples would bring that down to 5%"  # 8192 · (0.101 / 0.05)²
+    assert expected in replace(found, measured_noise=pilot).warnings[0]
 
 
 def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
@@ -92,9 +110,8 @@ def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
     assert single.summary.length_error == pytest.approx(np.sqrt(2) * both.summary.length_error, rel=0.2)
 
     noises = [PilotNoise.of(spectrum_of(i, 3 * q), match_gains=True) for i, q in pilots]
-    flat = noises[0].fit(1000)._replace(cutoff=np.inf)
-    information = [each.width @ (variance * each.spin_density(0.03, flat) / each.density) ** 2 for each in noises]
-    stated = np.mean([each.length_error(0.03, flat) for each in noises])
+    information = [each.width @ (variance * each.spin_density(0.03, NO_FILTER) / each.density) ** 2 for each in noises]
+    stated = np.mean([each.length_error(0.03, NO_FILTER, variance) for each in noises])
     assert abs(np.log(np.std(np.log(information)) / stated)) < Z / np.sqrt(2 * len(pilots))
     assert abs(np.mean([each.density @ each.width * 2 / variance for each in noises]) - 1) < 0.02
 
@@ -105,16 +122,16 @@ def test_the_simulated_noise_has_the_spectrum_of_the_averaged_pilot(factor, rng)
     pilot = next(Instrument(line=(0.19, 1.0)).chunks(1e9, rng))[0]
     noise = PilotNoise.of(spectrum_of(*pilot), match_gains=False)
     averaged = pilot[:, : pilot.shape[1] // factor * factor].reshape(2, -1, factor).mean(axis=2)
-    drawn = noise.source(0.0, 0.1, noise.fit(1000), factor)(40_000, rng)[:2]
+    drawn = noise.source(0.0, 0.1, NO_FILTER, factor)(40_000, rng)[:2]
     real, made = (signal.welch(x, nperseg=8, detrend=False)[1].mean(axis=0) for x in (averaged, np.array(drawn)))
     assert np.abs(np.log(made / real)).max() < Z * np.sqrt(8 / averaged.shape[1] + 8 / 40_000)
 
 
 def test_the_papers_fixed_size_in_a_white_spectrum_is_its_formula(rng):
     noise = PilotNoise.of(spectrum_of(*rng.standard_normal((2, 400_000))), match_gains=False)
-    statistic, flat = Balanced(0.01, 0.04), noise.fit(1000)._replace(cutoff=np.inf)
-    found = fixed_sizes.papers_in_spectrum(statistic, noise, 0.01 * noise.spin_density(0.04, flat), 0.01, 0.1)
-    assert abs(np.log(found / statistic.fixed_size(0.01, 0.1))) < Z * noise.length_error(0.04, flat)
+    statistic = Balanced(0.01, 0.04)
+    found = fixed_sizes.papers_in_spectrum(statistic, noise, 0.01 * noise.spin_density(0.04, NO_FILTER), 0.01, 0.1)
+    assert abs(np.log(found / statistic.fixed_size(0.01, 0.1))) < Z * noise.length_error(0.04, NO_FILTER, 1.0)
 
 
 def test_a_bank_keeps_its_deadline_and_a_short_pilot_with_a_line_is_warned_of(monkeypatch, rng):

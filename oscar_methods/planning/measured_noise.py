@@ -26,7 +26,7 @@ from oscar_lib.stats.base import NO_TRACE, Data, Statistic
 
 from ..spectrum import Spectrum
 from ..stats.balanced import Balanced
-from ..stats.balanced_noise import NoiseFit
+from ..stats.balanced_noise import Poles
 from ..stats.balanced_signal import BalancedSignal
 from ..stats.bank import Bank, members_of
 from . import balanced_scores, fixed_sizes, ratio_paths, results, strides
@@ -102,7 +102,8 @@ class _Member(NamedTuple):
     slowdown: float  # its length over that of `in_white_noise`, roughly
     block: int
     head: int
-    fit: NoiseFit
+    white_var: float  # of the white noise that would hide its spin equally well
+    poles: Poles
 
 
 def applies(test: SPRT) -> bool:
@@ -170,22 +171,23 @@ class InMeasuredNoise:
         self._weakest = min(smallest, key=lambda member: member.in_white_noise.drifts()[1] / member.slowdown)
         self.spin = self._weakest.in_white_noise
 
-        fit = self._weakest.fit
-        filtered = math.isfinite(fit.cutoff)
+        quietest = min(self._members, key=lambda member: member.white_var)  # it sees furthest down a filter's slope
+        self._filter = self._noise.filter(quietest.white_var, quietest.poles)
+        filtered = math.isfinite(self._filter.cutoff)
         self.summary = MeasuredNoise(
             samples=self._noise.samples,
-            white_var=self.signal**2 / self.spin.snr,
-            cutoff=fit.cutoff / (2 * math.pi) if filtered else None,
-            poles=int(fit.order) if filtered else None,
-            length_error=self._noise.length_error(self.spin.flip_prob, fit),
+            white_var=self._weakest.white_var,
+            cutoff=self._filter.cutoff / (2 * math.pi) if filtered else None,
+            poles=int(self._filter.order) if filtered else None,
+            length_error=self._noise.length_error(self.spin.flip_prob, self._filter, self._weakest.white_var),
             line=self._noise.strong_line(self._weakest.block),
         )
 
     def _meet(self, statistic: BalancedSignal) -> _Member:
         outlook = statistic.outlook(self._noise.at)
-        equivalent = statistic.in_white_noise(statistic.snr / outlook.snr)
-        fit = self._noise.fit(outlook.block)
-        return _Member(statistic, equivalent, outlook.slowdown, outlook.block, outlook.head, fit)
+        white_var = statistic.snr / outlook.snr
+        equivalent = statistic.in_white_noise(white_var)
+        return _Member(statistic, equivalent, outlook.slowdown, outlook.block, outlook.head, white_var, outlook.poles)
 
     def performance(self, with_spin: bool, seed: int) -> Performance:
         """Simulate the test under one hypothesis.
@@ -224,7 +226,7 @@ class InMeasuredNoise:
         test = self.in_white_noise
         weakest = self._weakest
         noise = self._noise
-        spin = self.signal**2 * noise.spin_density(self.spin.flip_prob, weakest.fit)
+        spin = self.signal**2 * noise.spin_density(self.spin.flip_prob, self._filter)
         papers = fixed_sizes.papers_in_spectrum(self.spin, noise, spin, test.pfa, test.pmiss)
 
         in_white_noise = self.spin.own_fixed_size(test.pfa, test.pmiss)
@@ -237,7 +239,7 @@ class InMeasuredNoise:
         """Records on a grid that is `factor` times coarser, with the spin at its own level."""
         flip_prob = self.spin.flip_prob
         level = self.signal * _averaged_level(flip_prob, factor) if with_spin else 0.0
-        return self._noise.source(level, _coarser(flip_prob, factor), self._weakest.fit, factor)
+        return self._noise.source(level, _coarser(flip_prob, factor), self._filter, factor)
 
     def _by_trials(self, moving: MovingTest, seed: int) -> Performance | None:
         """Whole trials of the real test, back to back; None if they are too long."""

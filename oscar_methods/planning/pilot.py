@@ -15,24 +15,22 @@ from oscar_lib._checks import Array
 from oscar_lib.laws import spin_density
 from oscar_lib.models import Spin
 
-from ..spectrum import Spectrum
-from ..stats.balanced_noise import NoiseFit, fit_noise, mode_frequencies
+from ..lookalikes.hidden_filter import fit_filters
+from ..spectrum import Bins, Spectrum
+from ..stats.balanced_kernels import LEAKAGE
+from ..stats.balanced_noise import NO_FILTER, Poles
 
 #: Derived. Bins are merged until each averages this many periodograms. A test's length goes as the density squared,
 #: which the scatter of the bins then raises by at most 1 / 32.
 _FEWEST_AVERAGES = 32
 #: Chosen. On a coarse grid, this many aliases on each side are summed. Of white noise the rest hold under 0.1%.
 _ALIASES = 200
-#: Chosen. Behind a filter, a test makes no use of frequencies at which less than this share of the power is left.
-_STOP_BAND = 0.01
 #: Tuned. Plans held with a resonance of 100 times the noise below it, and failed with a line of 1,000 times.
 _STRONG_LINE = 200
 #: Derived. A spectrum is computed in single precision, so a channel of zeros shows about 1e-14 of the other's power.
 _ABSENT = 1e-10
-#: Tuned. Where a fitted filter's stop band begins, the noise may be this many times what the filter would leave...
-_SLACK = 2
-#: ...plus this share of the noise before the filter, from a digitiser for example. Otherwise there is no such filter.
-_ADDED_AFTER_FILTER = 0.03
+#: Tuned. Two fits have found the same filter if their cut-offs lie within this factor. In 1/f noise they differ by 1.3.
+_AGREEMENT = 1.5
 _MODES = 64  # as many as a block of `BalancedSignal` has
 
 #: Draws a record of at least that many samples: the noise of each channel, and the spin after the filter.
@@ -55,6 +53,9 @@ class PilotNoise:
         The length of the pilot.
     channels
         How many it has.
+    unmerged
+        Its own bins, which reach slower frequencies, and the mean density of the channels in each. None for exactly
+        white noise.
     """
 
     frequency: Array
@@ -63,6 +64,7 @@ class PilotNoise:
     count: Array
     samples: int
     channels: int
+    unmerged: tuple[Bins, Array] | None = None
 
     @classmethod
     def of(cls, spectrum: Spectrum, match_gains: bool) -> "PilotNoise":
@@ -80,25 +82,27 @@ class PilotNoise:
         PilotNoise
         """
         bins = spectrum.bins()
-        bins = bins.select(bins.count > 0.5)  # single modes of the whole record hold drift, which every block removes
         if not np.all(np.isfinite(bins.ii + bins.qq)) or not bins.ii.any():
             raise ValueError("the pilot holds no noise that can be measured: give a recording of the real noise")
         channels = [bins.ii, bins.qq] if bins.qq.max() > _ABSENT * bins.ii.max() else [bins.ii]
         if match_gains:
             in_differences = bins.width * np.sin(np.pi * bins.frequency) ** 2
             channels = [each * (bins.ii @ in_differences) / (each @ in_differences) for each in channels]
-        count = bins.count * len(channels)
+        unmerged = bins, np.mean(channels, axis=0)
 
+        averaged = bins.count > 0.5  # single modes of the whole record hold drift, which every block removes
+        bins = bins.select(averaged)
+        count = bins.count * len(channels)
         starts = _runs(count)
         width = np.add.reduceat(bins.width, starts)
 
         def merged(values: Array) -> Array:
             return np.add.reduceat(values * bins.width, starts) / width
 
-        density = merged(np.mean(channels, axis=0))
+        density = merged(unmerged[1][averaged])
         density = np.maximum(density, 1e-30 * density.max())
         merged_count = width**2 / np.add.reduceat(bins.width**2 / count, starts)
-        return cls(merged(bins.frequency), width, density, merged_count, spectrum.samples, len(channels))
+        return cls(merged(bins.frequency), width, density, merged_count, spectrum.samples, len(channels), unmerged)
 
     @classmethod
     def white(cls, variance: float) -> "PilotNoise":
@@ -132,29 +136,25 @@ class PilotNoise:
         """
         return np.interp(omega / (2 * np.pi), self.frequency, self.density)
 
-    def fit(self, block: int) -> NoiseFit:
-        """Tell the lock-in's filter from the slow noise, starting from the fit that the test itself makes.
+    def filter(self, white_var: float, tests_own: Poles) -> Poles:
+        """The lock-in's filter, as the whole pilot shows it. The test sees only a block at a time, and may miss it.
 
         Parameters
         ----------
-        block
-            The samples in one of the test's blocks, which sets the frequencies that matter.
+        white_var
+            The variance of the noise before the filter, as the test finds it.
+        tests_own
+            The filter that the test finds. Its model has fewer terms, so it is the more precise where the two agree.
 
         Returns
         -------
-        NoiseFit
-            Its filter is the one that the spin is taken to pass.
+        Poles
+            The filter that the spin is taken to pass.
         """
-        omega = mode_frequencies(min(_MODES, block - 2), block)
-        fit = fit_noise(self.at(omega), self.channels * self.samples / block, block)
-        # Within one block's frequencies, 1/f noise can pass for a filter with white noise added after it. The pilot
-        # shows the faster frequencies too, where a real filter must have brought the noise far down.
-        everywhere = 2 * np.pi * self.frequency
-        filtered = fit._replace(added=0.0).spectrum(everywhere)
-        reach = min(int(np.count_nonzero(fit.passed(everywhere) > _STOP_BAND)), everywhere.size - 1)
-        if self.density[: reach + 1].min() > _SLACK * filtered[reach] + _ADDED_AFTER_FILTER * fit.white:
-            return fit._replace(cutoff=math.inf)
-        return fit
+        if self.unmerged is None:
+            return NO_FILTER
+        found = fit_filters(*self.unmerged, self.channels, np.pi, white_var).best
+        return tests_own if found.cutoff / _AGREEMENT < tests_own.cutoff < found.cutoff * _AGREEMENT else found
 
     def strong_line(self, block: int) -> float | None:
         """Find a line that would leak into all the modes of a block.
@@ -173,24 +173,24 @@ class PilotNoise:
         height[2 * block * self.frequency > _MODES] = 0
         return float(self.frequency[height.argmax()]) if height.max() > _STRONG_LINE else None
 
-    def spin_density(self, flip_prob: float, fit: NoiseFit) -> Array:
+    def spin_density(self, flip_prob: float, poles: Poles) -> Array:
         """The density that a spin of level ±1 has in each bin, once it has passed the filter.
 
         Parameters
         ----------
         flip_prob
             Of the spin, per sample.
-        fit
-            Gives the filter.
+        poles
+            The filter.
 
         Returns
         -------
         ndarray
         """
         omega = 2 * np.pi * self.frequency
-        return spin_density(flip_prob, omega) * fit.passed(omega)
+        return spin_density(flip_prob, omega) * poles.passed(omega)
 
-    def length_error(self, flip_prob: float, fit: NoiseFit) -> float:
+    def length_error(self, flip_prob: float, poles: Poles, white_var: float) -> float:
         """The relative standard error that the pilot's finite length gives a planned length.
 
         At low SNR a test gains information at a rate proportional to Σ width · (spin density / noise density)², so
@@ -198,18 +198,20 @@ class PilotNoise:
 
         Parameters
         ----------
-        flip_prob, fit
+        flip_prob, poles
             As for `spin_density`.
+        white_var
+            As for `filter`.
 
         Returns
         -------
         float
         """
-        noise = np.maximum(self.density, _STOP_BAND * fit.white)
-        weights = self.width * (self.spin_density(flip_prob, fit) / noise) ** 2
+        noise = np.maximum(self.density, LEAKAGE * white_var)  # a test makes no use of what lies far down a slope
+        weights = self.width * (self.spin_density(flip_prob, poles) / noise) ** 2
         return 2 * math.sqrt(weights**2 @ (1 / self.count)) / float(weights.sum())
 
-    def source(self, level: float, flip_prob: float, fit: NoiseFit, factor: int) -> Source:
+    def source(self, level: float, flip_prob: float, poles: Poles, factor: int) -> Source:
         """Gaussian noise of this spectrum, and a spin behind its filter, on a coarser grid of samples.
 
         Parameters
@@ -218,8 +220,8 @@ class PilotNoise:
             Of the spin before the filter; 0 for no spin.
         flip_prob
             Of the spin, per coarse sample.
-        fit
-            Gives the filter.
+        poles
+            The filter.
         factor
             How many samples are averaged into a coarse one.
 
@@ -238,8 +240,8 @@ class PilotNoise:
             if not level:
                 return first, second, np.zeros(1)
             spin = level * Spin(flip_prob, rng=rng).draw(n)
-            if math.isfinite(fit.cutoff):  # the filter's phase does not matter to a test of power
-                spin = irfft(rfft(spin) * np.sqrt(fit.passed(2 * np.pi * frequency / factor)), n)
+            if math.isfinite(poles.cutoff):  # the filter's phase does not matter to a test of power
+                spin = irfft(rfft(spin) * np.sqrt(poles.passed(2 * np.pi * frequency / factor)), n)
             return first, second, spin
 
         return draw

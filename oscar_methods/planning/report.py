@@ -10,6 +10,7 @@ from oscar_lib.noise import WHITE, named
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic
 
+from ..lookalikes.hidden_filter import overlooked_in_words
 from ..stats.bank import Bank, members_of
 from .experiment import Experiment, listed
 from .measured_noise import MeasuredNoise
@@ -191,9 +192,12 @@ class Plan(Readable):
         return warnings
 
     def _about_the_error_rates(self) -> list[str]:
-        outcomes = (self.h0, self.test.pfa), (self.h1, self.test.pmiss)
-        if all(outlook.error - 3 * outlook.error_se < _TOLERATED_EXCESS * allowed for outlook, allowed in outcomes):
+        misses = _exceeds(self.h1, self.test.pmiss)
+        if not misses and not _exceeds(self.h0, self.test.pfa):
             return []
+        pilot = self.measured_noise
+        if misses and pilot and pilot.cutoff and self.test.max_samples is None:
+            return [overlooked_in_words(pilot.cutoff, self.rate)]
         if self.true_snr is not None or self.true_flip_prob is not None:
             remedy = ": design the test for this spin, or calibrate it"
         elif self.in_white_noise:
@@ -257,6 +261,10 @@ class Plan(Readable):
 
     def __str__(self) -> str:
         return _describe(self)
+
+
+def _exceeds(outlook: Outlook, allowed: float) -> bool:
+    return outlook.error - 3 * outlook.error_se >= _TOLERATED_EXCESS * allowed
 
 
 def _describe(plan: Plan) -> str:

@@ -19,10 +19,10 @@ import numpy as np
 from oscar_lib._checks import Array
 
 # The table. Frequencies count half periods in a block, so the modes have 2, 3, ... 65.
-_ORDERS = (1, 2, 3, 4, 8)  # lock-ins offer 1 to 8 poles, and those between are close to a neighbour
+ORDERS = (1, 2, 3, 4, 8)  #: lock-ins offer 1 to 8 poles, and those between are close to a neighbour
 _CUTOFFS = np.geomspace(0.7, 150, 57).tolist()  # where the filter halves the power, in steps of 10%
 _CORNERS = np.geomspace(1, 440, 16).tolist()  # in steps of 50%
-_FILTERS = [(math.inf, 1)] + [(cutoff, order) for order in _ORDERS for cutoff in _CUTOFFS]
+_FILTERS = [(math.inf, 1)] + [(cutoff, order) for order in ORDERS for cutoff in _CUTOFFS]
 _SLOW_NOISES = [(0.0, 1)] + [(corner, slope) for slope in (1, 2) for corner in _CORNERS]  # 1/f, and a random walk
 _ADDED_STEP = 1.25  # between the tabulated shares of the added noise
 _BINS = (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30, 37, 45, 54)  # the first modes of runs that are fitted by their sum
@@ -39,6 +39,20 @@ _MOST_BLOCKS = 128  # the likelihood counts no more, or needless parts would be 
 _FLOOR = 0.01
 
 
+class Poles(NamedTuple):
+    """A lock-in's filter, made of equal poles."""
+
+    cutoff: float  #: frequency at which it halves the power, in radians per sample; infinite if there is no filter
+    order: float  #: number of its poles
+
+    def passed(self, omega: Array) -> Array:
+        """The share of the power that it lets through at the frequencies `omega`."""
+        return (1 + (2 ** (1 / self.order) - 1) * (omega / self.cutoff) ** 2) ** -self.order
+
+
+NO_FILTER = Poles(math.inf, 1)
+
+
 class NoiseFit(NamedTuple):
     """The parameters of the model. Frequencies are in radians per sample."""
 
@@ -51,7 +65,7 @@ class NoiseFit(NamedTuple):
 
     def passed(self, omega: Array) -> Array:
         """The share of the power that the filter lets through at the frequencies `omega`."""
-        return (1 + (2 ** (1 / self.order) - 1) * (omega / self.cutoff) ** 2) ** -self.order
+        return Poles(self.cutoff, self.order).passed(omega)
 
     def spectrum(self, omega: Array) -> Array:
         """The noise as recorded at the frequencies `omega`, as the variance of white noise of that density."""
@@ -74,6 +88,32 @@ def mode_frequencies(modes: int, length: float = math.pi) -> Array:
         In radians per sample.
     """
     return np.arange(2, modes + 2, dtype=np.float64) * (math.pi / length)
+
+
+def quiet_powers(seen: Array, spin: Array, any_phase: bool) -> Array:
+    """The power at each frequency in the channel that has less of it in the spin's band. The rule prefers neither.
+
+    Parameters
+    ----------
+    seen
+        The powers, with a row for each of i², q² and iq.
+    spin
+        The weight of each frequency in that comparison.
+    any_phase
+        Whether to take the quietest direction between the channels instead.
+
+    Returns
+    -------
+    ndarray
+        In the unit of `seen`.
+    """
+    ii, qq, iq = seen
+    pooled = (ii + qq) / 2
+    pooled += 1e-12 * pooled.max()  # so that no mode is exactly empty
+    along = (ii - qq) / 2
+    across = iq if any_phase else np.zeros_like(iq)
+    loudest = math.atan2(spin @ (across / pooled), spin @ (along / pooled))
+    return np.maximum(pooled - along * math.cos(loudest) - across * math.sin(loudest), 1e-12 * pooled)
 
 
 def _binned(powers: Array) -> Array:

@@ -27,7 +27,7 @@ from . import balanced_kernels as kernels
 from .balanced import Balanced, BlockBets, Parts, block_gains
 from .balanced_blocks import best_length, design_for_signal, rung_length
 from .balanced_kernels import Design
-from .balanced_noise import NoiseFit, fit_noise, mode_frequencies
+from .balanced_noise import NoiseFit, Poles, fit_noise, mode_frequencies, quiet_powers
 from .bank import Bank, members_of
 
 # All of these are tuned, on white noise behind four poles with time constants from a sixth to three times the spin's.
@@ -64,7 +64,19 @@ class Outlook(NamedTuple):
     slowdown: float  #: about how many times longer it takes than a `Balanced` of that SNR takes on white noise
     block: int  #: samples in a block
     head: int  #: samples before the first bet
-    gain: Callable[[Array], Array]  #: the share of the power that the fitted filter passes, at radians per sample
+    poles: Poles  #: the filter that it would find
+
+
+class Belief(NamedTuple):
+    """What a run of `BalancedSignal` takes the noise and the filter to be. See `BalancedSignal.belief`."""
+
+    white_var: float  #: variance of the white noise that would hide the spin equally well
+    omega: Array  #: the frequencies of the modes, in radians per sample
+    response: Array  #: what each mode of an unfiltered spin would add to the score, over the score that is expected
+
+    def arriving(self, poles: Poles) -> float:
+        """The score that the spin gives if it has really passed those `poles`, as a share of the expected one."""
+        return float(self.response @ poles.passed(self.omega))
 
 
 def _within_range(snr: float) -> float:
@@ -99,20 +111,6 @@ def _change_rung(rung: int, fit: Array, main: Array) -> None:
     main[kernels.BLOCKS : kernels.ROWS] = 0.0
     fit[kernels.FITTED] = 0.0
     fit[kernels.SEEN :] = 0.0
-
-
-def _quiet_powers(seen: Array, spin: Array, any_phase: bool) -> Array:
-    """The power of each mode in the channel, or along the direction, that has less of it in the spin's band.
-
-    The rule prefers neither channel. `seen` has a row for each of i², q² and iq.
-    """
-    ii, qq, iq = seen
-    pooled = (ii + qq) / 2
-    pooled += 1e-12 * pooled.max()  # so that no mode is exactly empty
-    along = (ii - qq) / 2
-    across = iq if any_phase else np.zeros_like(iq)
-    loudest = math.atan2(spin @ (across / pooled), spin @ (along / pooled))
-    return np.maximum(pooled - along * math.cos(loudest) - across * math.sin(loudest), 1e-12 * pooled)
 
 
 @dataclass(frozen=True)
@@ -209,7 +207,7 @@ class BalancedSignal(BlockBets):
         design = self._on_rung(rung)
         blocks = fit[kernels.FITTED] = main[kernels.BLOCKS]
         seen = fit[kernels.SEEN :].reshape(3, -1)[:, : design.spin.size] / blocks
-        noise = fit_noise(_quiet_powers(seen, design.spin, self.any_phase), blocks, design.length)
+        noise = fit_noise(quiet_powers(seen, design.spin, self.any_phase), blocks, design.length)
         retry = self._retry_on(noise, rung, blocks, bool(fit[kernels.BETTING]))
         if retry is not None:
             if retry != rung:
@@ -263,6 +261,28 @@ class BalancedSignal(BlockBets):
     def ratios(self, state: Array, n: int, snrs: Array) -> Array:
         """For values of signal². Each phase has a second row, for an estimate that has run low."""
         return np.vstack([super().ratios(state, n, snrs), super().ratios(state, n, _SHORTFALL * snrs)])
+
+    def belief(self, state: Array) -> Belief | None:
+        """What the bets of a run rest on at present, so that it can be checked against a longer record.
+
+        Parameters
+        ----------
+        state
+            The run's memory.
+
+        Returns
+        -------
+        Belief or None
+            None while the run only measures the noise.
+        """
+        fit, _, main = self._split(state)
+        if not fit[kernels.BETTING]:
+            return None
+        design = self._on_rung(int(main[kernels.RUNG]))
+        noise = np.maximum(fit[kernels.NOISE :][: design.spin.size], kernels.LEAKAGE * fit[kernels.WHITE_VAR])
+        expected = fit[kernels.SPIN :][: design.spin.size]
+        weights = expected / (noise * (noise + self.snr * expected))  # those of the Gaussian likelihood ratio
+        return Belief(fit[kernels.WHITE_VAR], _frequencies(design), weights * design.spin / (weights @ expected))
 
     def outlook(self, density: Callable[[Array], Array]) -> Outlook:
         """What the test would make of noise with a known spectrum, once it had measured that spectrum well.
@@ -328,7 +348,7 @@ class BalancedSignal(BlockBets):
         mode_snrs = white.snr * white_var * design.spin * noise.passed(omega) / hiding
         pace = block_gains(mode_snrs, design.stake)[0] / design.length
         white_pace = block_gains(white.snr * white.design.spin, white.design.stake)[0] / white.block
-        return Outlook(white.snr, white_pace / pace, design.length, head, noise.passed)
+        return Outlook(white.snr, white_pace / pace, design.length, head, Poles(noise.cutoff, noise.order))
 
     def drifts(self) -> tuple[float, float]:
         """A stand-in that does not depend on the unit, as the SNR is not known beforehand: those at an SNR of 1."""

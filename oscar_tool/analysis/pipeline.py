@@ -14,6 +14,7 @@ from oscar_lib.chain.snr import SnrEstimator
 from oscar_lib.chain.stage import Stateful
 from oscar_lib.sprt import SPRT
 from oscar_methods.bounds import Bounds, SnrBounds
+from oscar_methods.lookalikes.hidden_filter import overlooked_filter
 from oscar_methods.spectrum import Spectrum
 
 from . import octaves
@@ -265,6 +266,7 @@ class Pipeline:
         )
         found = checks.diagnose()
         found.doubts.extend(settings.doubts)
+        found.doubts.extend(overlooked_filter(self.spectrum, self.stream, self.tested_rate))
         if self.out_rate and any(
             monitor.n and math.sqrt(monitor.variance) > _NO_OSCILLATION * self.out_rate for monitor in raw
         ):

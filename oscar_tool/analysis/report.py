@@ -18,9 +18,11 @@ from oscar_lib.stats.base import Statistic
 from oscar_lib.theory import wald
 from oscar_methods.bounds import Bounds
 from oscar_methods.lookalikes.findings import Finding
+from oscar_methods.lookalikes.hidden_filter import SHORTEST_RECORD
 from oscar_methods.planning.remaining import remaining
 from oscar_methods.spectrum import Spectrum
 from oscar_methods.stats.balanced import Balanced
+from oscar_methods.stats.balanced_signal import BalancedSignal
 from oscar_methods.stats.bank import members_of
 
 from . import wording
@@ -227,6 +229,16 @@ class Detection(Readable):
 
         save_evidence(self, path)
 
+    def _ruled_out_note(self) -> str | None:
+        """What `ruled_out` assumes that no check of the recording has confirmed."""
+        if not self.ruled_out or not self.ruled_out["flip_probs"]:
+            return None
+        if self.spectrum and isinstance(self.leading_member, BalancedSignal):
+            slowest = physical.correlation_time(min(self.flip_probs), rate=1.0)
+            if self.spectrum.samples < SHORTEST_RECORD * slowest:
+                return f"{wording.FLIP_RATES_NOTE};\n{wording.SHORT_RECORD_NOTE}"
+        return wording.FLIP_RATES_NOTE
+
     def _favoured(self) -> dict[str, float | None] | None:
         """The spin of the bank's member that has the most evidence."""
         member = self.result.favoured
@@ -259,7 +271,6 @@ class Detection(Readable):
             estimate = {"value": value, "low": low, "high": high, "level": 0.95, "note": wording.SNR_NOTE}
         phase_deg, phase_deg_se = self.phase_deg or (None, None)
         h1_range = self._remaining.h1_range if self._remaining else None
-        ruled_out = self.ruled_out
         return {
             "format_version": 1,
             "version": __version__,
@@ -288,8 +299,8 @@ class Detection(Readable):
             "snr_bounds": _bounds_as_json(self.snr_bounds),
             "snr_estimate": estimate,
             "snr_kept": self.snr_kept,
-            "ruled_out": ruled_out,
-            "ruled_out_note": wording.FLIP_RATES_NOTE if ruled_out and ruled_out["flip_probs"] else None,
+            "ruled_out": self.ruled_out,
+            "ruled_out_note": self._ruled_out_note(),
             "phase_deg": phase_deg,
             "phase_deg_se": phase_deg_se,
             "remaining": self._remaining_as_json(),

@@ -12,6 +12,10 @@ Fields = dict[str, Any]  # what `Detection.to_dict` gives
 
 SNR_NOTE = "stopping on the evidence biases this estimate: upwards after H1, downwards after H0"
 FLIP_RATES_NOTE = "this assumes equal flip rates: a spin that stays mostly in one state can be missed"
+SHORT_RECORD_NOTE = (
+    "so short a record cannot show whether noise is added after a slow lock-in filter, which also causes misses: "
+    "check a longer one with plan --like"
+)
 _LABEL_WIDTH = 17
 
 
