@@ -11,6 +11,10 @@ from .report import Plan
 
 #: Chosen. A plan whose time is within this share of the time allowed ends the search. That fixes an SNR to about 2%.
 _TOLERANCE = 0.05
+#: Derived. A simulated 95% point scatters by about 6%, so a window of 5% would be hit only by luck, after many plans.
+#: This one fixes a signal to about 4%.
+_TOLERANCE_IF_SIMULATED = 0.15
+_SIMULATED = 0.01  # chosen: the relative error of a mean length from which the wider window is used
 #: Chosen. So does a bracket of this relative width, since a length in whole blocks moves in jumps.
 _NARROWEST_BRACKET = 0.01
 #: Derived. At low SNR the length falls as the square of an SNR, and as the fourth power of a signal.
@@ -71,19 +75,20 @@ def weakest_signal(plan_for: Callable[[float], Plan], seconds: float, start: flo
         needed = _settling_time(found)
         shortest = min(shortest, needed)
         excess = math.log(needed / seconds)
+        tolerance = _TOLERANCE_IF_SIMULATED if found.h0.asn_error > _SIMULATED * found.h0.asn else _TOLERANCE
         if excess <= 0:
             strong_enough = level
             best = found
         else:
             too_weak = level
-        if best is not None and (-_TOLERANCE < excess <= 0 or strong_enough - too_weak < _NARROWEST_BRACKET):
+        if best is not None and (-tolerance < excess <= 0 or strong_enough - too_weak < _NARROWEST_BRACKET):
             break
 
         slope = _STEEPEST_SLOPE if previous is None else (excess - previous[1]) / (level - previous[0])
         if best is None and slope >= 0 and found.snr > 1:  # a stronger spin no longer helps
             break
         previous = level, excess
-        step = -(excess + _TOLERANCE / 2) / min(max(slope, _STEEPEST_SLOPE), _GENTLEST_SLOPE)
+        step = -(excess + tolerance / 2) / min(max(slope, _STEEPEST_SLOPE), _GENTLEST_SLOPE)
         level += min(max(step, -_LARGEST_STEP), _LARGEST_STEP)
         if not too_weak < level < strong_enough:
             level = (too_weak + strong_enough) / 2
