@@ -99,6 +99,18 @@ def test_a_pilot_that_is_just_too_short_is_told_a_length_that_is_worth_recording
     assert expected in replace(found, measured_noise=pilot).warnings[0]
 
 
+@pytest.mark.parametrize(("phase_deg", "options"), [(0, {}), (45, {"any_phase": True, "match_gains": True})])
+def test_a_spin_in_the_pilot_is_noticed(phase_deg, options, rng):
+    """At its own frequencies this spin has about as much power as the noise of one channel."""
+    gain = 3.0 if options else 1.0
+    noise, spin = next(Instrument(gain=gain, phase_deg=phase_deg).chunks(30, rng))
+    test = SPRT(BalancedSignal(0.15, physical.flip_prob(30, 1), **options))
+    without, with_spin = (
+        measured_noise.InMeasuredNoise(test, spectrum_of(*pilot), None) for pilot in (noise, noise + 0.15 * spin)
+    )
+    assert without.summary.imbalance is None and 0.2 < with_spin.summary.imbalance < 0.4
+
+
 def test_white_noise_gives_back_its_density_and_the_stated_error(rng):
     """The unit is far from 1, and the second channel is absent or has another gain."""
     statistic, variance = BalancedSignal(2e-9, 0.03), 4e-16

@@ -84,6 +84,8 @@ class MeasuredNoise:
     line
         The frequency, in cycles a sample, of a line among the spin's frequencies that is strong enough to make the
         test erratic. None if there is none.
+    imbalance
+        The share of the power at the spin's frequencies that only one channel has. None if it is too small to matter.
     """
 
     samples: int
@@ -92,6 +94,7 @@ class MeasuredNoise:
     poles: int | None
     length_error: float
     line: float | None
+    imbalance: float | None
 
 
 class _Member(NamedTuple):
@@ -181,6 +184,9 @@ class InMeasuredNoise:
             poles=int(self._filter.order) if filtered else None,
             length_error=self._noise.length_error(self.spin.flip_prob, self._filter, self._weakest.white_var),
             line=self._noise.strong_line(self._weakest.block),
+            imbalance=self._noise.imbalance(
+                self.spin.flip_prob, self._filter, self._weakest.white_var, self.spin.any_phase
+            ),
         )
 
     def _meet(self, statistic: BalancedSignal) -> _Member:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from oscar_lib._checks import Array
@@ -31,6 +32,9 @@ _STRONG_LINE = 200
 _ABSENT = 1e-10
 #: Tuned. Two fits have found the same filter if their cut-offs lie within this factor. In 1/f noise they differ by 1.3.
 _AGREEMENT = 1.5
+#: Derived. A share of the noise this large changes a length by 10%.
+_LEAST_IMBALANCE = 0.05
+_SURE = 4  # chosen: standard errors, which chance exceeds in under one pilot in 1,000
 _MODES = 64  # as many as a block of `BalancedSignal` has
 
 #: Draws a record of at least that many samples: the noise of each channel, and the spin after the filter.
@@ -47,6 +51,8 @@ class PilotNoise:
         Of each bin, in cycles a sample.
     density
         The mean of the channels.
+    excess
+        Half of what the first channel has beyond the second, plus j times the density that they share.
     count
         The independent periodograms in each bin. The relative standard error of its density is 1 / √count.
     samples
@@ -61,6 +67,7 @@ class PilotNoise:
     frequency: Array
     width: Array
     density: Array
+    excess: NDArray[np.complex128]
     count: Array
     samples: int
     channels: int
@@ -85,24 +92,35 @@ class PilotNoise:
         if not np.all(np.isfinite(bins.ii + bins.qq)) or not bins.ii.any():
             raise ValueError("the pilot holds no noise that can be measured: give a recording of the real noise")
         channels = [bins.ii, bins.qq] if bins.qq.max() > _ABSENT * bins.ii.max() else [bins.ii]
+        gain = 1.0  # in power, of the last channel
         if match_gains:
             in_differences = bins.width * np.sin(np.pi * bins.frequency) ** 2
-            channels = [each * (bins.ii @ in_differences) / (each @ in_differences) for each in channels]
-        unmerged = bins, np.mean(channels, axis=0)
+            gain = (channels[-1] @ in_differences) / (bins.ii @ in_differences)
+        second = channels[-1] / gain
+        pooled = (bins.ii + second) / 2
+        excess = (bins.ii - second) / 2 + 1j * bins.iq / math.sqrt(gain)
 
         averaged = bins.count > 0.5  # single modes of the whole record hold drift, which every block removes
-        bins = bins.select(averaged)
-        count = bins.count * len(channels)
+        count = bins.count[averaged] * len(channels)
         starts = _runs(count)
-        width = np.add.reduceat(bins.width, starts)
+        width = np.add.reduceat(bins.width[averaged], starts)
 
-        def merged(values: Array) -> Array:
-            return np.add.reduceat(values * bins.width, starts) / width
+        def merged(values: NDArray) -> NDArray:
+            return np.add.reduceat((values * bins.width)[averaged], starts) / width
 
-        density = merged(unmerged[1][averaged])
+        density = merged(pooled)
         density = np.maximum(density, 1e-30 * density.max())
-        merged_count = width**2 / np.add.reduceat(bins.width**2 / count, starts)
-        return cls(merged(bins.frequency), width, density, merged_count, spectrum.samples, len(channels), unmerged)
+        merged_count = width**2 / np.add.reduceat(bins.width[averaged] ** 2 / count, starts)
+        return cls(
+            merged(bins.frequency),
+            width,
+            density,
+            merged(excess),
+            merged_count,
+            spectrum.samples,
+            len(channels),
+            (bins, pooled),
+        )
 
     @classmethod
     def white(cls, variance: float) -> "PilotNoise":
@@ -120,7 +138,7 @@ class PilotNoise:
         edges = np.geomspace(1e-12, 0.5, 300)
         width = np.diff(edges)
         ones = np.ones(width.size)
-        return cls(edges[:-1] + width / 2, width, variance * ones, math.inf * ones, sys.maxsize, channels=2)
+        return cls(edges[:-1] + width / 2, width, variance * ones, 0j * ones, math.inf * ones, sys.maxsize, channels=2)
 
     def at(self, omega: Array) -> Array:
         """The density between the bins, by linear interpolation, which keeps the power of a line.
@@ -207,9 +225,33 @@ class PilotNoise:
         -------
         float
         """
+        return 2 * math.sqrt(self._weights(flip_prob, poles, white_var) ** 2 @ (1 / self.count))
+
+    def imbalance(self, flip_prob: float, poles: Poles, white_var: float, any_phase: bool) -> float | None:
+        """The share of the power at the spin's frequencies that only one channel has, as when the pilot holds a spin.
+
+        Parameters
+        ----------
+        flip_prob, poles, white_var
+            As for `length_error`.
+        any_phase
+            Whether any direction between the channels counts as one of them.
+
+        Returns
+        -------
+        float or None
+            None if it could be chance, or is too small to change a plan.
+        """
+        share = self._weights(flip_prob, poles, white_var) @ (self.excess / self.density)
+        size = float(abs(share if any_phase else share.real))
+        standard_error = self.length_error(flip_prob, poles, white_var) / 2
+        return size if size > max(_SURE * standard_error, _LEAST_IMBALANCE) else None
+
+    def _weights(self, flip_prob: float, poles: Poles, white_var: float) -> Array:
+        """Each bin's share of the information about a weak spin."""
         noise = np.maximum(self.density, LEAKAGE * white_var)  # a test makes no use of what lies far down a slope
         weights = self.width * (self.spin_density(flip_prob, poles) / noise) ** 2
-        return 2 * math.sqrt(weights**2 @ (1 / self.count)) / float(weights.sum())
+        return weights / weights.sum()
 
     def source(self, level: float, flip_prob: float, poles: Poles, factor: int) -> Source:
         """Gaussian noise of this spectrum, and a spin behind its filter, on a coarser grid of samples.

@@ -76,7 +76,8 @@ class Plan(Readable):
     measured_noise
         What was taken from the pilot, if there is one: its length in `samples`, the variance `white_var` of white
         noise that would hide the spin equally well, the `cutoff` in cycles a sample and the `poles` of the filter
-        that it shows, the relative `length_error` that it leaves, and the frequency of any strong `line`.
+        that it shows, the relative `length_error` that it leaves, the frequency of any strong `line`, and any
+        `imbalance` between its channels.
     own_fixed_n
         As `fixed_n`, for a fixed-size test on the test's own statistic. Against this, all that the sequential test
         saves comes from stopping early.
@@ -188,6 +189,11 @@ class Plan(Readable):
             warnings.append(
                 f"the pilot has a strong line at {_frequency(pilot.line, self.rate)}, which makes the test slow and "
                 "erratic, so the planned lengths may be out by a factor of several; filter that line out first"
+            )
+        if pilot.imbalance is not None:
+            warnings.append(
+                f"{pilot.imbalance:.0%} of the pilot's power at the spin's frequencies is in one channel only, and the "
+                "plan counts it as noise; if it is a spin, the lengths are overstated, so record a pilot without one"
             )
         return warnings
 
