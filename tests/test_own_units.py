@@ -97,6 +97,25 @@ def test_what_is_ruled_out_is_said_in_the_same_units(tmp_path, rng):
     assert "correlation time of 0.3 or 1 s, in phase only" in str(found) and "equal flip rates" in str(found)
 
 
+def test_noise_added_after_a_slow_filter_makes_a_run_doubtful_and_a_short_record_says_so(tmp_path, rng):
+    noise, spin = next(Instrument(time_constant=100).chunks(0.76 * RATE, rng))
+    pair = 10 * (noise + 0.4 * spin + 0.3 * rng.standard_normal(noise.shape))
+    np.save(tmp_path / "long.npy", pair.T)
+    found = detect(tmp_path / "long.npy", signal=4, correlation_time=0.76, rate=RATE)
+    assert found.doubtful and any("digitiser" in warning for warning in found.warnings)
+    for samples, is_short in ((21_000, True), (22_000, False)):  # 2,500 correlation times are 21,500 samples
+        np.save(tmp_path / "quiet.npy", rng.standard_normal((samples, 2)))
+        found = detect(tmp_path / "quiet.npy", signal=4, correlation_time=0.2, rate=RATE, pfa=1e-6)
+        assert ("so short a record" in found.to_dict()["ruled_out_note"]) == is_short
+
+
+def test_an_early_deadline_is_said_to_break_the_error_rates_and_the_remedy_exists(folder, monkeypatch):
+    monkeypatch.setattr("oscar_methods.planning.measured_noise.MOST_TRIALS", 20)
+    assert "error rates may not hold" in str(detect(folder / "short.csv", **SPIN, max_samples=50))
+    found = plan(signal="4mHz", correlation_time=[0.3, 0.76], noise_density="4mHz", rate=RATE, max_samples=50)
+    assert "allow more samples" in found.warnings[0] and "which is a correlation time of 0.76 s" in str(found)
+
+
 def test_a_recording_too_short_to_measure_the_noise_claims_nothing(folder):
     found = detect(folder / "short.csv", **SPIN)
     assert found.decision == "undecided" and "not measured yet" in str(found)

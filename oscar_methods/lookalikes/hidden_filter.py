@@ -26,8 +26,8 @@ from ..stats.balanced_signal import BalancedSignal
 from ..stats.bank import members_of
 from .response import Sought
 
-#: The correlation times that a record needs to show a filter as slow as the spin. Measured, by benchmarks/balanced.py.
-SHORTEST_RECORD = 500
+#: Correlation times in a record from which few misses go without this warning. Measured, by benchmarks/balanced.py.
+SHORTEST_RECORD = 2500
 
 _SLOPES = np.array([0, 0.5, 1, 1.5, 2])  # chosen: from white noise to a random walk
 _ENDING_SLOPES = (0.7, 1, 1.4)  # chosen: those of 1/f noise that meets the white noise in a sharp corner

@@ -159,7 +159,7 @@ class InMeasuredNoise:
         if isinstance(noise, Spectrum):
             slowest = physical.correlation_time(min(member.flip_prob for member in statistics), rate=1.0)
             needed = max(SHORTEST_PILOT * slowest, noise.segment)
-            _require_length(noise, needed, rate, f"this correlation time ({SHORTEST_PILOT} times it)")
+            _require_length(noise, needed, rate, f"the slowest spin sought ({SHORTEST_PILOT} correlation times)")
             self._noise = PilotNoise.of(noise, statistics[0].match_gains)
         else:
             self._noise = PilotNoise.white(noise)

@@ -67,7 +67,7 @@ class PilotNoise:
     frequency: Array
     width: Array
     density: Array
-    excess: NDArray[np.complex128]
+    excess: NDArray[np.complexfloating]
     count: Array
     samples: int
     channels: int

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from oscar_lib import physical
 from oscar_lib._display import Readable, duration, samples
 from oscar_lib._version import __version__
 from oscar_lib.noise import WHITE, named
@@ -206,6 +207,8 @@ class Plan(Readable):
             return [overlooked_in_words(pilot.cutoff, self.rate)]
         if self.true_snr is not None or self.true_flip_prob is not None:
             remedy = ": design the test for this spin, or calibrate it"
+        elif self.test.max_samples is not None and self._spin is not None:  # a test for a signal cannot be calibrated
+            remedy = ": the deadline is too early for this signal, so allow more samples"
         elif self.in_white_noise:
             remedy = ", so this is no match for the fixed-size test; calibrate it"
         else:
@@ -324,6 +327,8 @@ def _setting(plan: Plan) -> list[str]:
         spin = f"The spin under H1 has an SNR of {plan.h1_snr:.3g}"
         if plan.h1_flip_prob is not None:
             spin += f" and a flip probability of {plan.h1_flip_prob:.3g}"
+        if plan.experiment.correlation_times and plan.rate and plan.h1_flip_prob and plan.true_flip_prob is None:
+            spin += f", which is a correlation time of {physical.correlation_time(plan.h1_flip_prob, plan.rate):.3g} s"
         sentences.append(spin + ".")
     if plan.measured_noise is not None:
         sentences += _pilot(plan.measured_noise, plan.rate)

@@ -48,7 +48,8 @@ def report(found: Fields) -> str:
 
 def bounds(found: Bounds, doubtful: bool, unit: str = "") -> str:
     """The bounds that were `found`, in `unit`, with their confidence or with the caution that they are `doubtful`."""
-    reach = f"{found.low:.3g} to {found.high:.3g}" if found.high < math.inf else f"at least {found.low:.3g}"
+    low, high = (f"{float(f'{value:.3g}'):g}" for value in (found.low, found.high))  # 2950, and not 2.95e+03
+    reach = f"{low} to {high}" if found.high < math.inf else f"at least {low}"
     if doubtful:
         return f"{_with_unit(reach, unit)} (given the warnings, these bounds do not hold)"
     return f"{_with_unit(reach, unit)} ({found.level:.0%} confidence, at any stopping time)"
@@ -75,6 +76,8 @@ def _decision(found: Fields) -> str:
     ]
     if found["truncated"]:
         text += ", forced by the deadline"
+        if not found["parameters"]["calibrate"]:
+            text += ", so the error rates may not hold"
     if found["doubtful"]:
         text += f" (doubtful: {counted_warnings(found['warnings'])})"
     elif found["warnings"]:
