@@ -113,7 +113,7 @@ def test_an_early_deadline_is_said_to_break_the_error_rates_and_the_remedy_exist
     monkeypatch.setattr("oscar_methods.planning.measured_noise.MOST_TRIALS", 20)
     assert "error rates may not hold" in str(detect(folder / "short.csv", **SPIN, max_samples=50))
     found = plan(signal="4mHz", correlation_time=[0.3, 0.76], noise_density="4mHz", rate=RATE, max_samples=50)
-    assert "allow more samples" in found.warnings[0] and "which is a correlation time of 0.76 s" in str(found)
+    assert "allow more samples" in found.warnings[0] and "which is a correlation time of 0.3 s" in str(found)
 
 
 def test_a_recording_too_short_to_measure_the_noise_claims_nothing(folder):

@@ -203,7 +203,8 @@ class Plan(Readable):
         if not misses and not _exceeds(self.h0, self.test.pfa):
             return []
         pilot = self.measured_noise
-        if misses and pilot and pilot.cutoff and self.test.max_samples is None:
+        # A deadline explains misses too, and what only one channel has can pass for a filter.
+        if misses and pilot and pilot.cutoff and pilot.imbalance is None and self.test.max_samples is None:
             return [overlooked_in_words(pilot.cutoff, self.rate)]
         if self.true_snr is not None or self.true_flip_prob is not None:
             remedy = ": design the test for this spin, or calibrate it"
