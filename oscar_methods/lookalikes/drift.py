@@ -16,10 +16,10 @@ from oscar_lib._checks import Array
 
 from ..spectrum import Bins
 
-# _CHANCE, _SCORE and _SPIN_ERRORS are tuned together on simulated records: looser ones find little more 1/f noise,
-# and these add about 0.2% to the warnings of sound records.
+# _CHANCE, _SCORE and _SPIN_ERRORS are tuned together on simulated records: looser ones find little more 1/f noise in
+# one channel, and warn of over 1% of the records that have it in both.
 _CHANCE = 3e-3  # that noise or a spin has so much power in one run of slow bins
-_SCORE = 3.0  # standard errors by which one channel must surpass the other there
+_SCORE = 3.6  # standard errors by which one channel must surpass the other there
 _SLOWER = 0.7  # a spin may flip this much more slowly than any that the test tries. Tuned on spins at the slowest rate
 #: The bands in which the spin is measured, in corner frequencies of the slowest one. Chosen: the first serves against
 #: a random walk, and the others against a smooth bend, whose spectrum falls faster than any spin's.
