@@ -25,7 +25,7 @@ from oscar_methods.lookalikes.hidden_filter import overlooked_filter
 Row = dict[str, Any]
 
 #: The samples that a check sees at least, in a stream and in two files. A correlation time T is 12 samples.
-READ = {"stream": 0, "500 T": 6000, "2,500 T": 30_000}
+READ = {"stream": 0, "500 T": 6000, "5,000 T": 60_000}
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,7 @@ def test_noise_added_after_a_slow_filter_makes_a_run_doubtful_and_a_short_record
     np.save(tmp_path / "long.npy", pair.T)
     found = detect(tmp_path / "long.npy", signal=4, correlation_time=0.76, rate=RATE)
     assert found.doubtful and any("digitiser" in warning for warning in found.warnings)
-    for samples, is_short in ((21_000, True), (22_000, False)):  # 2,500 correlation times are 21,500 samples
+    for samples, is_short in ((42_000, True), (44_000, False)):  # 5,000 correlation times are 43,000 samples
         np.save(tmp_path / "quiet.npy", rng.standard_normal((samples, 2)))
         found = detect(tmp_path / "quiet.npy", signal=4, correlation_time=0.2, rate=RATE, pfa=1e-6)
         assert ("so short a record" in found.to_dict()["ruled_out_note"]) == is_short

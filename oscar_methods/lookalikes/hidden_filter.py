@@ -27,7 +27,7 @@ from ..stats.bank import members_of
 from .response import Sought
 
 #: Correlation times in a record from which few misses go without this warning. Measured, by benchmarks/balanced.py.
-SHORTEST_RECORD = 2500
+SHORTEST_RECORD = 5000
 
 _SLOPES = np.array([0, 0.5, 1, 1.5, 2])  # chosen: from white noise to a random walk
 _ENDING_SLOPES = (0.7, 1, 1.4)  # chosen: those of 1/f noise that meets the white noise in a sharp corner
@@ -38,9 +38,9 @@ _BAND = 1.25  # chosen: the ratio of a band's highest frequency to its lowest
 _MOST_COUNT = 30.0
 _CHANCE = 1e-3  # chosen: that a band lies beyond either of its confidence limits
 
-# These three are tuned together, so that under 1% of runs in white, pink and lock-in noise get a warning.
+# These three are tuned together, so that at most about 1% of runs in white, pink and lock-in noise get a warning.
 _ITERATIONS = 40
-_RULED_OUT = 4.5  # a filter is ruled out if its log-likelihood is this far below the best
+_RULED_OUT = 6.0  # a filter is ruled out if its log-likelihood is this far below the best
 _ENOUGH = 0.75  # share of the expected spin that must arrive. At 0.5, a test misses half of the spins
 
 
