@@ -1,20 +1,21 @@
 # conda env create -f environment.yml && conda activate oscar-sprt
 #
-# conda gives Python and the seven packages of the compendium. It is asked for the release series of each pin in
-# requirements.txt, and not for the exact version, since one version that conda-forge lacks would fail the whole solve.
-# pip gives the rest, at the exact pins. A test keeps both lists true to that file. Solving this one is not tested.
+# conda gives Python and the seven packages of the compendium. conda-forge can lag behind a pin in requirements.txt,
+# and one version that it lacks fails the whole solve. So each may be anything from the oldest version that
+# pyproject.toml allows to the release series of its pin. pip gives the rest, at the exact pins.
+# A test keeps both lists true to those two files.
 name: oscar-sprt
 channels:
   - conda-forge
 dependencies:
   - python=3.11
-  - jupyterlab=4.7
-  - matplotlib=3.11
-  - nbval=0.11
-  - numpy=2.4
-  - papermill=2.7
-  - scipy=1.17
-  - sympy=1.14
+  - jupyterlab>=4.2,<4.8
+  - matplotlib>=3.9,<3.12
+  - nbval>=0.11,<0.12
+  - numpy>=2.0,<2.5
+  - papermill>=2.6,<2.8
+  - scipy>=1.15,<1.18
+  - sympy>=1.13,<1.15
   - pip
   - pip:
       - distributed==2026.11.0

@@ -21,18 +21,25 @@ def pinned_version(name):
 
 
 def direct_dependencies():
+    """What pyproject.toml asks for, by name."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     groups = [project["dependencies"], *project["optional-dependencies"].values()]
-    return {canonicalize_name(Requirement(need).name) for group in groups for need in group}
+    needs = [Requirement(need) for group in groups for need in group]
+    return {canonicalize_name(need.name): need.specifier for need in needs}
+
+
+def next_series(name):
+    major, minor, *_ = pinned_version(name).split(".")
+    return f"{major}.{int(minor) + 1}"
 
 
 def test_conda_gives_the_compendium_and_pip_gives_the_rest():
     _python, *from_conda, _pip, nested = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     *from_pip, project = nested["pip"]
     compendium = {"jupyterlab", "matplotlib", "nbval", "numpy", "papermill", "scipy", "sympy"}
-    series = {name: ".".join(pinned_version(name).split(".")[:2]) for name in compendium}
-    assert set(from_conda) == {f"{name}={series[name]}" for name in compendium}
-    assert set(from_pip) == {f"{name}=={pinned_version(name)}" for name in direct_dependencies() - compendium}
+    allowed = direct_dependencies()
+    assert set(from_conda) == {f"{name}{allowed[name]},<{next_series(name)}" for name in compendium}
+    assert set(from_pip) == {f"{name}=={pinned_version(name)}" for name in allowed.keys() - compendium}
     assert project == "-e ."
 
 
