@@ -90,5 +90,6 @@ def test_a_state_of_format_2_keeps_its_warnings_and_goes_on(name, snr, gain, run
         found = run(gain * i[part], q[part], **options)
         assert [finding.kind for finding in found.findings] == ([] if snr else ["gain"])
     whole = SPRT(Balanced(0.1, 0.04), 1e-30, 1e-30).run(gain * i, q)
-    assert (found.decision, found.n, found.llr) == (whole.decision, whole.n, whole.llr)
+    assert (found.decision, found.n) == (whole.decision, whole.n)
+    assert found.llr == pytest.approx(whole.llr, rel=1e-12)  # the stored half was rounded by another machine
     assert json.loads(state.read_text())["format_version"] == 3
