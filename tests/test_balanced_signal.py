@@ -50,6 +50,18 @@ def test_the_fit_tells_a_filter_from_slow_noise(corner, slope, time_constant, or
     assert np.mean(ratio[passed > 0.3]) == pytest.approx(1, abs=0.1)  # the table has steps of 10%
 
 
+@pytest.mark.parametrize(("corner", "time_constant", "added"), [(0, 0, 0), (0.05, 0, 0), (0, 20, 0), (0, 20, 0.05)])
+def test_rounding_does_not_choose_the_fit(corner, time_constant, added, rng):
+    """No two shapes may tie, or another unit, or another machine, would give other evidence."""
+    omega = mode_frequencies(64, 1000)
+    spectrum = (1 + corner / omega) / (1 + (omega * time_constant) ** 2) ** 4 + added
+    for _ in range(100):
+        powers = spectrum * rng.chisquare(2, omega.size) / 2
+        fit = fit_noise(powers, 2, 1000)
+        louder = fit_noise(10 * powers, 2, 1000)
+        assert louder == pytest.approx(fit._replace(white=10 * fit.white, added=10 * fit.added))
+
+
 def test_a_line_is_not_taken_for_a_filter():
     powers = np.ones(64)
     powers[8] = 1000

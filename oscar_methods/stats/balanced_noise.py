@@ -140,6 +140,7 @@ def _table(modes: int, added: float) -> tuple[Array, Array, Array]:
     penalties[:, 1:] += _SLOW_NOISE_PENALTY
     if added:
         penalties[1:, :] += _ADDED_PENALTY
+        penalties[0, 0] = math.inf  # white plus white is the plain white shape, and rounding would choose between them
     # If a filter's flat part lies below the modes, only a long, steep slope tells it from slow noise. One pole has
     # none, and added noise hides it. Such spectra are taken for slow noise, which is far more common.
     penalties[[cutoff < 3 and (order == 1 or added > 0) for cutoff, order in _FILTERS], :] = math.inf
