@@ -145,6 +145,14 @@ def test_smoothing_follows_a_steep_fall_from_the_second_bin_and_passes_over_a_li
     assert np.array_equal(_running_median(line), np.ones(40))
 
 
+@pytest.mark.parametrize("size", [16, 17, 101])
+def test_smoothing_gives_the_medians_of_a_plain_loop(size):
+    values = np.random.default_rng(size).standard_normal(size)
+    mirrored = [*values, *values[::-1]]
+    windows = [values[:3]] + [mirrored[max(k - 7, 0) : k + min(k, 7) + 1] for k in range(1, size)]
+    assert np.array_equal(_running_median(values), [np.median(window) for window in windows])
+
+
 def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):
     """It is too small to be certain of, but the record shows no spin, so it is the likelier cause."""
     records = [bins_of(1.015 * i, q) for i, q in rng.standard_normal((30, 2, 26_000))]

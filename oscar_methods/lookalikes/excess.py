@@ -63,7 +63,8 @@ class Shape(NamedTuple):
 def _running_median(values: np.ndarray) -> Array:
     """The window narrows towards the slowest bin, or it would flatten a strong spin's steep rise there."""
     half = _SMOOTHED_OVER // 2
-    medians = np.median(sliding_window_view(np.pad(values, half, mode="symmetric"), _SMOOTHED_OVER), axis=1)
+    mirrored = np.concatenate([values[:half][::-1], values, values[-half:][::-1]])
+    medians = np.sort(sliding_window_view(mirrored, _SMOOTHED_OVER))[:, half]
     for k in range(half):
         reach = max(k, 1)
         medians[k] = np.sort(values[: 2 * reach + 1])[reach]
@@ -197,10 +198,10 @@ class Excess:
 
     def curves(self, unfiltered_noise: float) -> Array:
         """A row for each of `shapes`."""
-        _, first, end = zip(*self.shapes, strict=True)
-        place = np.arange(self.bins.frequency.size)
-        curves = ((np.c_[list(first)] <= place) & (place < np.c_[list(end)])).astype(float)
         frequency = self.bins.frequency
+        curves = np.zeros((len(self.shapes), frequency.size))
+        for curve, shape in zip(curves, self.shapes, strict=True):
+            curve[shape.first : shape.end] = 1
         curves[COSINE] = np.cos(2 * np.pi * frequency)
         curves[_PINK] = 1 / (frequency * np.maximum(self.noise, unfiltered_noise))
         curves[_BROWN] = curves[_PINK] / frequency
@@ -321,8 +322,8 @@ class Regression:
     def thresholds(self, chances: dict[str, float]) -> Array:
         """For each shape, the fall in χ² that its family exceeds with about that chance in clean noise (Bonferroni)."""
         families = [shape.family for shape in self.excess.shapes]
-        each = {family: chances[family] / families.count(family) for family in set(families)}
-        return chdtri(len(self._data), [each[family] for family in families])
+        each = {family: chdtri(len(self._data), chances[family] / families.count(family)) for family in set(families)}
+        return np.array([each[family] for family in families])
 
     def select(self, expected: Sequence[int] = ()) -> list[int]:
         """The `expected` shapes, and those that are significant beside them and the best spin.
