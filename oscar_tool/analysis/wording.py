@@ -7,6 +7,7 @@ from typing import Any
 
 from oscar_lib._display import duration, printable, samples
 from oscar_methods.bounds import Bounds
+from oscar_methods.planning.experiment import listed
 
 Fields = dict[str, Any]  # what `Detection.to_dict` gives
 
@@ -66,8 +67,7 @@ def _with_unit(number: str, unit: str | None) -> str:
 
 def _either(values: Iterable[float]) -> str:
     """Such as "0.3, 1 or 3"."""
-    *others, last = (f"{value:.3g}" for value in sorted(values))
-    return f"{', '.join(others)} or {last}" if others else last
+    return listed([f"{value:.3g}" for value in sorted(values)], "or")
 
 
 def _decision(found: Fields) -> str:
