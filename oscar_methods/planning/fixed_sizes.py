@@ -19,12 +19,11 @@ from oscar_lib.noise import Noise
 from oscar_lib.simulation import Truth
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic
-from oscar_lib.stats.energy import Energy
 from oscar_lib.stats.fisher import Fisher
 
 from ..stats.balanced import Balanced
 from ..stats.bank import Bank
-from ..stats.filtered import Filtered
+from ..stats.filtered import papers_statistics
 from .pilot import PilotNoise
 
 #: Derived. With this many records, the 5% quantiles give the length to about 9%.
@@ -106,10 +105,9 @@ def papers_in_spectrum(member: Statistic, noise: PilotNoise, spin: Array, pfa: f
 
 def _papers_statistic(member: Statistic, pfa: float, pmiss: float) -> Statistic:
     """The statistic whose fixed-size test `member.fixed_size` stands for: the paper's, with or without its filter."""
-    unfiltered = Fisher(member.snr) if member.known_noise is None else Energy(member.snr, member.known_noise)
-    filtered = Filtered(member.snr, min(max(member.spin[1], 1e-12), 0.5), member.known_noise)
+    rivals = papers_statistics(member.snr, member.spin[1], member.known_noise)
     length = member.fixed_size(pfa, pmiss)
-    return next((each for each in (unfiltered, filtered) if each.fixed_size(pfa, pmiss) == length), member)
+    return next((each for each in rivals if each.fixed_size(pfa, pmiss) == length), member)
 
 
 def _simulated(statistic: Statistic, truth: Truth, pfa: float, pmiss: float, seed: int) -> int | None:

@@ -278,6 +278,25 @@ class Filtered(Statistic):
         return self.fixed_size(pfa, pmiss)
 
 
+def papers_statistics(snr: float, flip_prob: float, noise_var: float | None) -> tuple[Statistic, Statistic]:
+    """The paper's statistic for a spin, without and with a matched low-pass filter.
+
+    Parameters
+    ----------
+    snr, flip_prob
+        The spin, per unfiltered sample.
+    noise_var
+        The variance of the noise, or None if it is unknown.
+
+    Returns
+    -------
+    unfiltered, filtered : Statistic
+    """
+    unfiltered = Fisher(snr) if noise_var is None else Energy(snr, noise_var)
+    flip_prob = min(max(flip_prob, 1e-12), 0.5)  # the range for which there is a matched low-pass filter
+    return unfiltered, Filtered(snr, flip_prob, noise_var)
+
+
 @kernel()
 def _hold(llr: float, inner_trace: Array, redundancy: float, first_kept: int, step: int, trace: Array) -> None:
     """Fill `trace` with the log-likelihood ratio at the latest kept sample. It is `llr` until the first of them."""

@@ -34,11 +34,9 @@ import numpy as np
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
 from oscar_lib.stats.base import Data, Progress, Statistic, Walk, design_snr, settle
-from oscar_lib.stats.energy import Energy
-from oscar_lib.stats.fisher import Fisher
 
 from . import telegraph_kernels as kernels
-from .filtered import Filtered
+from .filtered import papers_statistics
 
 # Allowances for the error of the Brownian approximation, which decide when `performance` simulates instead.
 # Both are chosen margins, not derived bounds.
@@ -163,7 +161,5 @@ class Telegraph(Statistic):
 
         That test is taken with or without a matched low-pass filter, whichever is shorter.
         """
-        unfiltered = Energy(self.snr) if self.noise_var else Fisher(self.snr)
-        flip_prob = min(max(self.flip_prob, 1e-12), 0.5)  # the range for which there is a matched low-pass filter
-        filtered = Filtered(self.snr, flip_prob, self.noise_var)
-        return min(unfiltered.fixed_size(pfa, pmiss), filtered.fixed_size(pfa, pmiss))
+        rivals = papers_statistics(self.snr, self.flip_prob, self.noise_var)
+        return min(rival.fixed_size(pfa, pmiss) for rival in rivals)
