@@ -30,6 +30,7 @@ from ..stats.balanced_noise import Poles
 from ..stats.balanced_signal import BalancedSignal
 from ..stats.bank import Bank, members_of
 from . import balanced_scores, fixed_sizes, ratio_paths, results, strides
+from .passbands import coarser_flip_prob
 from .pilot import PilotNoise, Source
 from .ratio_paths import BrownianRatio, MovingTest
 from .results import Performance
@@ -245,7 +246,7 @@ class InMeasuredNoise:
         """Records on a grid that is `factor` times coarser, with the spin at its own level."""
         flip_prob = self.spin.flip_prob
         level = self.signal * _averaged_level(flip_prob, factor) if with_spin else 0.0
-        return self._noise.source(level, _coarser(flip_prob, factor), self._filter, factor)
+        return self._noise.source(level, coarser_flip_prob(flip_prob, factor), self._filter, factor)
 
     def _by_trials(self, moving: MovingTest, seed: int) -> Performance | None:
         """Whole trials of the real test, back to back; None if they are too long."""
@@ -375,12 +376,7 @@ def _coarsening(statistic: BalancedSignal) -> int:
 
 
 def _coarser_statistic(statistic: BalancedSignal, factor: int) -> BalancedSignal:
-    return replace(statistic, flip_prob=_coarser(statistic.flip_prob, factor))
-
-
-def _coarser(flip_prob: float, factor: int) -> float:
-    """The flip probability from one mean of `factor` samples to the next."""
-    return (1 - (1 - 2 * flip_prob) ** factor) / 2
+    return replace(statistic, flip_prob=coarser_flip_prob(statistic.flip_prob, factor))
 
 
 def _averaged_level(flip_prob: float, factor: int) -> float:
@@ -388,7 +384,7 @@ def _averaged_level(flip_prob: float, factor: int) -> float:
 
     A telegraph signal has the density (1 - p) / p at zero frequency, and averaging divides that by `factor`.
     """
-    coarse = _coarser(flip_prob, factor)
+    coarse = coarser_flip_prob(flip_prob, factor)
     return math.sqrt((1 - flip_prob) / (flip_prob * factor) * coarse / (1 - coarse))
 
 

@@ -125,6 +125,24 @@ def correlations(members: Sequence[Statistic], true_snr: float, flip_prob: float
     return (weights * _SHARES) @ weights.T + np.diag(1 - np.array(shared))
 
 
+def coarser_flip_prob(flip_prob: float, factor: float) -> float:
+    """The flip probability on a coarser grid.
+
+    Parameters
+    ----------
+    flip_prob
+        That on the fine grid.
+    factor
+        How many fine samples a coarse one stands for.
+
+    Returns
+    -------
+    float
+        The chance that the spin is in the other state `factor` fine samples later.
+    """
+    return (1 - max(1 - 2 * flip_prob, 0.0) ** factor) / 2
+
+
 def coarser(snr: float, flip_prob: float, factor: float) -> tuple[float, float]:
     """The same spin on a coarser grid, where one sample holds the memory and the information of several.
 
@@ -144,7 +162,7 @@ def coarser(snr: float, flip_prob: float, factor: float) -> tuple[float, float]:
     """
     if factor == 1:
         return snr, flip_prob
-    coarse_flip_prob = (1 - max(1 - 2 * flip_prob, 0.0) ** factor) / 2
+    coarse_flip_prob = coarser_flip_prob(flip_prob, factor)
     fine_information = _density(1.0, flip_prob) ** 2 @ _SHARES
     coarse_information = _density(1.0, coarse_flip_prob) ** 2 @ _SHARES
     return snr * math.sqrt(factor * fine_information / coarse_information), coarse_flip_prob
