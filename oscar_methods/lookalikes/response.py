@@ -11,6 +11,7 @@ from oscar_lib.stats.base import Statistic
 
 from ..spectrum import Bins
 from ..stats.balanced import Balanced
+from ..stats.balanced_signal import within_range
 from ..stats.bank import FLIP_PROBS, members_of
 from .excess import Excess
 
@@ -107,7 +108,7 @@ class Response:
         weights = bins.width * self.designed / (1 + self.designed)
         if member.blockwise:  # each block loses its mean and slope, which is a high-pass filter of the second order
             snr_in_band = _spin_variance(member, excess) / excess.noise_in_band(flip_prob)
-            block = Balanced(min(max(snr_in_band, 1e-30), 1e30), flip_prob).block
+            block = Balanced(within_range(snr_in_band), flip_prob).block
             weights /= 1 + (_BLOCK_CUTOFF / (block * bins.frequency)) ** 4
         self._weights = np.tile(weights / (weights @ self.designed), (len(excess.values), 1))
         if match_gains:  # whatever raises a channel's first differences is taken off all its frequencies

@@ -79,7 +79,18 @@ class Belief(NamedTuple):
         return float(self.response @ poles.passed(self.omega))
 
 
-def _within_range(snr: float) -> float:
+def within_range(snr: float) -> float:
+    """The nearest SNR for which a statistic can be designed.
+
+    Parameters
+    ----------
+    snr
+        One that was derived from measured noise, and so may have any size.
+
+    Returns
+    -------
+    float
+    """
     return min(max(snr, 1e-30), 1e30)
 
 
@@ -174,7 +185,7 @@ class BalancedSignal(BlockBets):
         Balanced
             With the SNR signal² / noise_var, and the same options.
         """
-        snr = _within_range(self.snr / check.positive("noise_var", noise_var))
+        snr = within_range(self.snr / check.positive("noise_var", noise_var))
         return Balanced(snr, self.flip_prob, any_phase=self.any_phase, match_gains=self.match_gains)
 
     @cached_property
@@ -248,7 +259,7 @@ class BalancedSignal(BlockBets):
 
     def _best_rung(self, noise: NoiseFit, white_var: float, rung: int) -> float:
         """Where the blocks should stand, by a fit that was made on `rung`."""
-        snr = _within_range(self.snr / white_var)
+        snr = within_range(self.snr / white_var)
         by_formula = self._rung_for(best_length(snr, self.flip_prob))
         if_short = min(self._rung_for(best_length(_SHORT_SNR_SHARE * snr, self.flip_prob)), _SHORT_RUNG)
         # Blocks that are too short for the filter cannot show that they are, so they shorten only with a margin.
