@@ -1,7 +1,7 @@
 """Checks of arguments. Each takes an argument's name and value, and returns the clean value or raises a ValueError."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
 
@@ -58,6 +58,23 @@ def vector(name: str, values: ArrayLike) -> Array:
     if array.dtype.kind not in "fiu" or array.ndim != 1:
         raise ValueError(f"{name} must be a 1-D array of real numbers, got {array.dtype} of shape {array.shape}")
     return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def channels(names: Sequence[str], arrays: Sequence[Any]) -> tuple[Array, ...]:
+    """The `arrays` as vectors of one length. If they carry units, as Pint's do, all are given in that of the first."""
+    units = [getattr(x, "units", getattr(x, "unit", None)) for x in arrays]
+    data = []
+    for name, x, unit in zip(names, arrays, units, strict=True):
+        if str(unit) != str(units[0]):
+            try:
+                x = x.to(units[0] or "no unit")
+            except (AttributeError, TypeError, ValueError):
+                found = " and ".join(str(each or "none") for each in units)
+                raise ValueError(f"the channels differ in their units, {found}: convert them to one") from None
+        data.append(vector(name, getattr(x, "magnitude", x)))
+    if data[0].size != data[-1].size:
+        raise ValueError(f"the channels differ in length: {data[0].size} and {data[-1].size}")
+    return tuple(data)
 
 
 def all_finite(name: str, values: Array, before: int = 0) -> Array:

@@ -72,6 +72,20 @@ def whole_number(text: str) -> int:
     return int(text) if text.isdecimal() else int(float(text))
 
 
+def _in(unit: str) -> Callable[[str], float]:
+    """A reader of a number in `unit`, or in any other that is written after it."""
+
+    def read(text: str) -> float:
+        from .quantities import converted
+
+        try:
+            return converted(text, unit)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(error) from None
+
+    return read
+
+
 def numbers(text: str) -> tuple[float, ...]:
     """The numbers in `text`, which has commas between them."""
     return tuple(map(float, text.split(",")))
@@ -121,7 +135,9 @@ def _add_test(parser: _Parser, default: str) -> _Add:
 
 def _add_reading(parser: _Parser, title: str = "reading the file") -> _Add:
     add = parser.group(title)
-    add("--rate", type=float, metavar="HZ", help="samples per second in the recording (default: what the file says)")
+    add(
+        "--rate", type=_in("Hz"), metavar="HZ", help="samples per second in the recording (default: what the file says)"
+    )
     add(
         "--delimiter",
         choices=("comma", "semicolon", "tab", "space", "pipe"),
@@ -148,8 +164,8 @@ def _add_chain(parser: _Parser) -> _Add:
         help="what the recording holds: a lock-in's two outputs (baseband, the default), the cantilever's frequency, "
         "or its motion",
     )
-    add("--t-skip", type=float, metavar="S", help="seconds between spin reversals")
-    add("--t-zero", type=float, metavar="S", help="seconds from the first sample to any reversal (default: 0)")
+    add("--t-skip", type=_in("s"), metavar="S", help="seconds between spin reversals")
+    add("--t-zero", type=_in("s"), metavar="S", help="seconds from the first sample to any reversal (default: 0)")
     add(
         "--reference",
         choices=("square", "sine"),
@@ -163,8 +179,8 @@ def _add_chain(parser: _Parser) -> _Add:
         help="the instrument's gain at the reference frequency, such as a phase-locked loop's (default: 1)",
     )
     add("--estimator", choices=("lockin", "music"), help="how to find the cantilever's frequency (default: lockin)")
-    add("--out-rate", type=float, metavar="HZ", help="frequency estimates per second (default: 8 per --t-skip)")
-    add("--carrier", type=float, metavar="HZ", help="the cantilever's frequency (default: found in the data)")
+    add("--out-rate", type=_in("Hz"), metavar="HZ", help="frequency estimates per second (default: 8 per --t-skip)")
+    add("--carrier", type=_in("Hz"), metavar="HZ", help="the cantilever's frequency (default: found in the data)")
     return add
 
 
@@ -238,7 +254,7 @@ def _add_generate(parser: _Parser) -> None:
     add("path", metavar="FILE", help=".csv, .txt, .tsv, .npy, .npz or .h5; - for CSV on standard output")
     add("--stage", choices=STAGES, help="what to write (default: baseband)")
     add("--samples", type=whole_number, metavar="N", help="length of the file (default: 100000 at baseband)")
-    add("--rate", type=float, metavar="HZ", help="samples per second (default: 100, 1600 or 20000, by stage)")
+    add("--rate", type=_in("Hz"), metavar="HZ", help="samples per second (default: 100, 1600 or 20000, by stage)")
     add("--seed", type=whole_number, help="seed of the random numbers (default: random, and recorded in the file)")
 
     add = parser.group("the spin")
@@ -256,8 +272,8 @@ def _add_generate(parser: _Parser) -> None:
     add("--noise", choices=_NOISES, help="at baseband, the kind of noise (default: white)")
 
     add = parser.group("the frequency and cantilever stages")
-    add("--t-skip", type=float, metavar="S", help="seconds between spin reversals (default: 0.005)")
-    add("--carrier", type=float, metavar="HZ", help="the cantilever's frequency (default: 5500)")
+    add("--t-skip", type=_in("s"), metavar="S", help="seconds between spin reversals (default: 0.005)")
+    add("--carrier", type=_in("Hz"), metavar="HZ", help="the cantilever's frequency (default: 5500)")
     add("--amplitude", type=float, help="amplitude of the cantilever's oscillation (default: 1)")
     add("--readout-noise", type=float, metavar="SD", help="white noise added to the interferometer output (default: 0)")
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 
@@ -15,6 +16,10 @@ _NUMBER_AND_UNIT = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((
 _PER_ROOT_HERTZ = re.compile(r"/ ?(?:(?:√|sqrt|root|rt)[ _-]?\(?Hz\)?|Hz\^\(?(?:0?\.5|1/2)\)?)$", re.IGNORECASE)
 #: The marks of a power density. It must not be converted, as Hz²/Hz has the dimension of Hz.
 _POWER = re.compile(r"\^\(?2|\*\*2|²|/ ?Hz", re.IGNORECASE)
+#: The ways to write "peak to peak" at the end of a unit.
+_PEAK_TO_PEAK = re.compile(r"[ _]?\(?(?:p|pk|peak)[ _-]?(?:to|t|2)?[ _-]?(?:p|pk|peak)\)?$", re.IGNORECASE)
+#: The ways to write "samples a second", which is Hz.
+_SAMPLES_A_SECOND = re.compile(r"(?:S|Sa|samples?)/s$|(?i:sps)$")
 _LONGEST = 80  # characters; longer text is no quantity
 _LARGEST = 1e30  # chosen, with its inverse as the smallest, so that no square or ratio of squares overflows
 _DIGITS = 12  # kept after a conversion, so that 4mHz and 0.004Hz give the very same number
@@ -77,7 +82,8 @@ def amplitude(option: str, given: Given) -> Quantity:
     Returns
     -------
     Quantity
-        Its unit is not checked until it has to be converted.
+        Its unit is not checked until it has to be converted. A value from peak to peak, such as ``"8mHzpp"``, is
+        halved, since the levels are +A and -A.
     """
     value = math.nan
     unit = ""
@@ -90,7 +96,20 @@ def amplitude(option: str, given: Given) -> Quantity:
         raise ValueError(f"{option} must be a positive number, with or without a unit after it; got {given!r}")
     if not 1 / _LARGEST <= value <= _LARGEST:
         raise ValueError(f"{option} must lie between {1 / _LARGEST:g} and {_LARGEST:g}, got {value:g}")
+    if _PEAK_TO_PEAK.search(unit):
+        return Quantity(value / 2, _PEAK_TO_PEAK.sub("", unit))
     return Quantity(value, unit)
+
+
+def converted(text: str, unit: str) -> float:
+    """The number in `text`, such as ``43``, ``43Hz`` or ``1.6kS/s``, in that `unit`. Its range is not checked."""
+    with suppress(ValueError):
+        return float(text)
+    match = _NUMBER_AND_UNIT.fullmatch(text.strip()[:_LONGEST])
+    factor = units.factor(_SAMPLES_A_SECOND.sub("Hz", match[2]), unit) if match and match[2] else None
+    if not match or not factor:
+        raise ValueError(f"must be a number in {unit}, or with a unit that converts to {unit}; got {text!r}")
+    return _rounded(float(match[1]) * factor)
 
 
 def density(option: str, given: Given) -> Quantity:
@@ -108,7 +127,11 @@ def density(option: str, given: Given) -> Quantity:
     Quantity
         Its unit is that of the amplitude alone, here mHz.
     """
-    found = amplitude(option, _PER_ROOT_HERTZ.sub("", given.strip()) if isinstance(given, str) else given)
+    if isinstance(given, str):
+        given = _PER_ROOT_HERTZ.sub("", given.strip())
+        if _PEAK_TO_PEAK.search(given):
+            raise ValueError(f"{option} is a root-mean-square value: noise has no size from peak to peak")
+    found = amplitude(option, given)
     if _POWER.search(found.unit):
         raise ValueError(f"{option} is an amplitude per √Hz, and not a power per Hz: give the square root of {found}")
     return found

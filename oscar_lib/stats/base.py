@@ -138,14 +138,11 @@ class Statistic(ABC):
         return ("x",) if self.channels == 1 else ("i", "q")
 
     def samples(self, *channels: ArrayLike) -> Data:
-        """The `channels` as float vectors, checked for their number and their lengths."""
+        """The `channels` as float vectors, checked for their number, their lengths and their units."""
         if len(channels) != self.channels:
             wanted = "one channel" if self.channels == 1 else "two channels, in-phase and quadrature"
             raise ValueError(f"{type(self).__name__} takes {wanted}; got {len(channels)}")
-        data = tuple(check.vector(name, x) for name, x in zip(self.names, channels, strict=True))
-        if data[0].size != data[-1].size:
-            raise ValueError(f"the channels differ in length: {data[0].size} and {data[-1].size}")
-        return data
+        return check.channels(self.names, channels)
 
     def thresholds(self, pfa: float, pmiss: float) -> tuple[float, float]:
         """Wald's (log B, log A), with B = `pmiss` / (1 - `pfa`) and A = (1 - `pmiss`) / `pfa` (section 3.1)."""
