@@ -51,9 +51,10 @@ class Checks:
     tested: list[Monitor]  #: the in-phase channel as tested and, if there is one, the quadrature channel
     #: The spectrum of those. A run begun by version 0.2.0 has a second one, of the samples that it counted then.
     spectra: list[Bins]
-    announced: bool  #: whether the test found a spin
     control: bool
     rate: float | None  #: of the tested samples, Hz
+    announced: bool = False  #: whether the test found a spin
+    decision: str = "undecided"  #: the test's answer so far
 
     def diagnose(self) -> Diagnosis:
         """Make every check that applies."""
@@ -70,7 +71,7 @@ class Checks:
         doubts += self._shared_signal()
         if not self.statistic.blockwise:
             doubts += self._white_noise_faults()
-        findings = self._look_alikes(self.statistic, self.announced)
+        findings = self._look_alikes(self.statistic, self.announced or self.decision == "H1")
         return Diagnosis(doubts + [finding.message for finding in findings], findings=findings)
 
     def _unfit_pair(self) -> str | None:
