@@ -29,6 +29,7 @@ pictures = $(foreach name,$(1),$(addprefix figures/$(name).,png pdf csv))
 11_explore.makes := $(call pictures,explorer)
 12_balanced.makes := $(call pictures,balanced_noise balanced_limits lookalikes)
 13_scan.makes := $(call pictures,scan_image scan_progress) figures/scan_gain.csv
+14_your_model.makes := $(call pictures,your_model)
 
 PAPER := 01_signal_chain 02_figure4 03_figure5 04_figure6 05_appendix
 # The slowest start first. That also has one notebook, and not two at once, compile the kernels that the rest share.
@@ -103,7 +104,7 @@ test-browser: $(ENV) ## move a slider in real JupyterLab; needs Chromium on PATH
 	$(PY) scripts/check_explorer.py
 
 clean: ## remove build/, so that the next 'make figures' runs everything
-	rm -rf build
+	rm -rf build notebooks/build
 
 # -B would reinstall too, so the recipe itself checks whether the pins have changed.
 .venv/.installed: requirements.txt pyproject.toml
