@@ -32,7 +32,8 @@ COLOURS = BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
 )
 STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS), "axes.spines.top": False, "axes.spines.right": False,
-    "axes.titlesize": 10, "font.size": 9.5, "legend.frameon": False, "legend.fontsize": 9,
+    "axes.titlesize": "medium", "figure.titlesize": "medium", "figure.labelsize": "medium",
+    "font.size": 9.5, "legend.frameon": False,
     "figure.constrained_layout.use": True, "figure.figsize": (8.5, 3.6), "figure.dpi": 90, "savefig.dpi": 150,
     "lines.linewidth": 1.5, "lines.markersize": 4, "errorbar.capsize": 2, "svg.hashsalt": "oscar",
 }  # fmt: skip
@@ -44,6 +45,11 @@ Row = Mapping[str, Any]  #: one line of a figure's numbers, by the name of the c
 def use_style() -> None:
     """Give all later matplotlib figures the compendium's colours and sizes."""
     mpl.rcParams.update(STYLE)
+
+
+def error_colour(level: float) -> tuple[float, ...]:
+    """The colour of an error `level` in every figure: from dark blue for rare errors to yellow for a coin's toss."""
+    return mpl.colormaps["plasma"](np.sqrt(2 * level))
 
 
 def draw_thresholds(ax: Axes, test: SPRT) -> None:
@@ -104,15 +110,30 @@ def table(rows: Sequence[Row], digits: int = 4) -> str:
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in grid)
 
 
-def save(figure: Figure | None, folder: PathLike, name: str, rows: Sequence[Row]) -> None:
-    """Write `figure` into `folder` as `name`.png and `name`.pdf, and the `rows` behind it as `name`.csv."""
+def _as_typed(value: Any) -> str:
+    """A parameter as a command line gives it, with all its digits."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return "" if value is None else str(value)
+
+
+def save(
+    figure: Figure | None, folder: PathLike, name: str, rows: Sequence[Row], parameters: Row | None = None
+) -> None:
+    """Write `figure` into `folder` as `name`.png and `name`.pdf, and the `rows` behind it as `name`.csv.
+
+    Every row ends with the `parameters`, each in a column ``param_<name>``, so that the files of a sweep can be joined.
+    """
+    made_with = {f"param_{key}": _as_typed(value) for key, value in (parameters or {}).items()}
+    headings, *lines = _grid(rows, _CSV_DIGITS)
+    grid = [[*headings, *made_with], *([*line, *made_with.values()] for line in lines)]
     Path(folder).mkdir(parents=True, exist_ok=True)
     if figure is not None:
         for kind in ("png", "pdf"):
             save_picture(figure, Path(folder, f"{name}.{kind}"))
             figure.set_layout_engine("none")  # the first picture has settled the layout
     with atomic(Path(folder, f"{name}.csv")) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(_grid(rows, _CSV_DIGITS))
+        csv.writer(file, lineterminator="\n").writerows(grid)
 
 
 __getattr__ = partial(_moved.attribute, __name__)

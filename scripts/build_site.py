@@ -89,7 +89,7 @@ def fold_long_cells(path: Path) -> None:
 def gather(root: Path, source: Path) -> None:
     """Copy the pages into `source`, and fill in the templates of docs/site with the committed numbers."""
     for folder in ("docs", "notebooks", "figures"):
-        shutil.copytree(root / folder, source / folder, ignore=shutil.ignore_patterns("site", ".*"))
+        shutil.copytree(root / folder, source / folder, ignore=shutil.ignore_patterns("site", "build", ".*"))
     for path in [*root.glob("*.md"), root / "CITATION.cff", root / "LICENSE"]:
         shutil.copy(path, source)
     for path in (source / "notebooks").glob("*.ipynb"):
