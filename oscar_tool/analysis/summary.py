@@ -11,7 +11,7 @@ from oscar_lib._display import Readable, printable, progress_bar
 from oscar_lib._files import PathLike
 
 from ..readers import units
-from ..readers.recording import Reading, Recording
+from ..readers.recording import PathOrArrays, Reading, Recording
 from .channels import Request, Source
 from .overview import Overview
 
@@ -161,7 +161,7 @@ class _Picture:
 
 
 def info(
-    path: PathLike,
+    path: PathOrArrays,
     *,
     rate: float | None = None,
     delimiter: str | None = None,
@@ -176,7 +176,7 @@ def info(
     Parameters
     ----------
     path
-        The recording, or ``-`` for text on standard input.
+        The recording, ``-`` for text on standard input, or arrays as `detect` takes them.
     rate
         The sample rate in Hz, in place of the file's.
     delimiter, decimal, skip_rows, time_unit, allow_gaps

@@ -7,8 +7,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
@@ -16,6 +18,7 @@ from oscar_lib._files import PathLike
 
 from . import axes, labels, units
 from .axes import Axis
+from .binary.memory import open_arrays
 from .cells import DATE
 from .clock import Clock, Rules
 from .column_units import attach_units
@@ -28,6 +31,14 @@ from .timing import Timing, Timings
 
 #: A number with something around it: "1.5 mV", "(1+2j)", "[1.5" or "np.float64(1.5)".
 _LIKE_A_NUMBER = re.compile(r"([a-zA-Z][\w.]*\(|b'|\W{0,3})[+-]?\d")
+
+#: What can be read: a path, one array, or a pair of arrays (x, y).
+PathOrArrays = PathLike | ArrayLike | tuple[ArrayLike, ArrayLike]
+
+
+def is_path(source: object) -> TypeGuard[PathLike]:
+    """Whether `source` names a file or a stream, and is no array."""
+    return isinstance(source, str | os.PathLike)
 
 
 @dataclass(frozen=True)
@@ -42,8 +53,8 @@ class Reading:
     allow_gaps: bool = False
 
     @contextmanager
-    def open(self, path: PathLike) -> Iterator["Recording"]:
-        """Open `path` for the length of a ``with`` block. It is a file, a named pipe, or ``-`` for standard input."""
+    def open(self, path: PathOrArrays) -> Iterator["Recording"]:
+        """Open `path` for the length of a ``with`` block: a file, a named pipe, ``-`` for standard input, or arrays."""
         if self.time_unit is not None and not units.seconds(str(self.time_unit)):
             raise ValueError(f"time_unit must be a unit of time, such as s, ms or day; got {self.time_unit!r}")
         dialect = Dialect(
@@ -51,6 +62,9 @@ class Reading:
             self.decimal and DECIMALS[check.one_of("decimal", self.decimal, DECIMALS)],
             check.count("skip_rows", self.skip_rows, least=0),
         )
+        if not is_path(path):
+            yield Recording(open_arrays(path), self)
+            return
         with ExitStack() as stack:
             try:
                 file = sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb"))
