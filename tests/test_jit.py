@@ -2,10 +2,13 @@
 
 import errno
 import runpy
+import sys
 
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
+
+from oscar_lib._jit_internals import fewest_wrappers
 
 
 @pytest.fixture
@@ -66,3 +69,16 @@ def test_a_kernel_runs_where_no_folder_can_be_made(start, tmp_path, monkeypatch)
     for variable in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))
     assert start() == start() == (2, False)
+
+
+@pytest.mark.parametrize("internal", ["CompileResultCacheImpl", "FunctionCache", "Cache.__init__"])
+def test_a_kernel_runs_if_an_internal_of_numba_is_gone(start, monkeypatch, internal):
+    monkeypatch.delitem(sys.modules, "oscar_lib._jit_internals")
+    monkeypatch.delattr(f"numba.core.caching.{internal}")
+    assert start() == start() == (2, False)
+
+
+def test_an_option_that_numba_has_dropped_is_not_asked_for(monkeypatch):
+    assert fewest_wrappers(inner=True) == {"no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    monkeypatch.setitem(fewest_wrappers.__globals__, "CPUTargetOptions", object)
+    assert fewest_wrappers(inner=True) == {}
