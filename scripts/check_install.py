@@ -68,6 +68,15 @@ def use(source: str, folder: Path) -> None:
     print(f"{folder.name}: {', '.join(checks)} ok")
 
 
+def git_url(root: Path) -> str | None:
+    """The address from which pip installs the last commit, or None if the clone is shallow.
+
+    pip asks git for a partial clone. Made from a shallow repository, that starts ``git fetch`` recursively without end.
+    """
+    is_whole = run("git", "rev-parse", "--is-shallow-repository", cwd=root).strip() == "false"
+    return f"git+{root.as_uri()}" if is_whole else None
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(2) as pool:
         folder = Path(name)
@@ -77,7 +86,12 @@ def main() -> None:
             for package in PACKAGES:
                 if f"{package}/py.typed" not in archive.namelist():
                     raise SystemExit(f"the wheel lacks {package}, or does not mark it as typed")
-        list(pool.map(use, (str(wheel), f"git+{ROOT.as_uri()}"), (folder / "from-wheel", folder / "from-git")))
+        sources = {folder / "from-wheel": str(wheel)}
+        if url := git_url(ROOT):
+            sources[folder / "from-git"] = url
+        else:
+            print("from-git: skipped, as this clone is shallow; 'git fetch --unshallow' completes it")
+        list(pool.map(use, sources.values(), sources))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """The files that install the project and describe it. 'make check-install' and 'make check-wheels' try them."""
 
 import runpy
+import subprocess
 import tomllib
+import zipfile
 
 import pytest
 import yaml
@@ -70,3 +72,26 @@ def test_the_wheel_check_judges_a_need_by_the_platform_asked_for(line, on_linux,
     for platform, expected in (("linux-x86_64", on_linux), ("apple-silicon", on_a_mac)):
         markers = wheels["SUPPORTED"][platform].markers("3.11")
         assert list(wheels["unmet_needs"](package, pins, markers)) == expected
+
+
+@pytest.mark.parametrize("shallow", [False, True])
+def test_pip_is_never_given_a_shallow_repository(shallow, tmp_path, capsys):
+    """pip itself must not run here, and nothing is cloned: a file in .git is what makes a repository shallow."""
+    main = runpy.run_path(ROOT / "scripts/check_install.py")["main"]
+    script, installed = main.__globals__, []
+    run_git = script["run"]
+
+    def run(*command, cwd):
+        if command[0] == "git":
+            return run_git(*command, cwd=cwd)
+        with zipfile.ZipFile(cwd / "a.whl", "w") as wheel:  # in place of 'pip wheel'
+            for package in script["PACKAGES"]:
+                wheel.writestr(f"{package}/py.typed", "")
+
+    subprocess.run(["git", "init", "--quiet", tmp_path], check=True)
+    if shallow:
+        (tmp_path / ".git/shallow").write_text("1" * 40 + "\n")
+    script.update(ROOT=tmp_path, run=run, use=lambda source, folder: installed.append(source))
+    main()
+    assert len(installed) == 2 - shallow and (f"git+{tmp_path.as_uri()}" in installed) != shallow
+    assert ("--unshallow" in capsys.readouterr().out) == shallow

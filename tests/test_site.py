@@ -59,6 +59,7 @@ def test_a_number_that_the_figures_lack_stops_the_build(root, tmp_path):
 
 def test_the_workflow_publishes_what_the_checks_built():
     jobs = yaml.safe_load((ROOT / ".github/workflows/ci.yml").read_text())["jobs"]
-    *_, check, upload = jobs["check"]["steps"]
+    checkout, *_, check, upload = jobs["check"]["steps"]
+    assert checkout["with"]["fetch-depth"] == 0
     assert (check["run"], upload["with"]["path"], jobs["publish"]["needs"]) == ("bash .ci/run", "build/site", "check")
     assert "make site" in (ROOT / ".ci/run").read_text().splitlines()

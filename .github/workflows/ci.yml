@@ -15,6 +15,8 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v7
+        with:
+          fetch-depth: 0 # 'make check-install' cannot try the git install from a shallow clone
       - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
