@@ -14,7 +14,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.fft import dct, fft
 
 from oscar_lib import _checks as check
@@ -374,8 +374,9 @@ class Spectrum:
         """How many samples the spectrum is made from. Only whole segments count."""
         return int(self._levels[0].totals[_SEGMENTS]) * self.segment if self._levels else 0
 
-    def update(self, i: Array, q: Array) -> None:
-        """Take the next finite samples of both channels. For a single channel, let `q` be zeros."""
+    def update(self, i: ArrayLike, q: ArrayLike) -> None:
+        """Take the next finite samples of both channels, as many of each. For a single channel, let `q` be zeros."""
+        i, q = map(check.all_finite, "iq", check.channels("iq", (i, q)))
         depth = 0
         while i.size:
             if depth == len(self._levels):

@@ -84,6 +84,28 @@ def test_a_stored_state_of_the_wrong_shape_is_refused(rng):
         Spectrum().restore(spectrum.state() | {"segment": 512})
 
 
+@pytest.mark.parametrize(
+    ("i", "q", "cause"),
+    [
+        ([1.0, np.nan], [1.0, 2.0], "i is not finite at sample 2"),
+        (np.ones(600), np.ones(300), "differ in length"),
+        (np.ones((2, 300)), np.ones((2, 300)), "1-D array"),
+        (np.ones(300), np.ones(300, complex), "real numbers"),
+    ],
+)
+def test_bad_samples_are_refused_and_leave_no_trace(i, q, cause):
+    spectrum = Spectrum()
+    with pytest.raises(ValueError, match=cause):
+        spectrum.update(i, q)
+    assert spectrum.state() == Spectrum().state()
+
+
+def test_lists_and_small_integers_are_taken_as_numbers(rng):
+    counts = rng.integers(-30_000, 30_000, (2, 1000), np.int16)
+    expected = bins_of(*counts.astype(float)).ii
+    assert np.array_equal(bins_of(*counts).ii, expected) and np.array_equal(bins_of(*counts.tolist()).ii, expected)
+
+
 def test_no_segment_spans_a_gap(rng):
     spectrum = Spectrum(segment=64)
     assert spectrum.bins().frequency.size == 0
