@@ -8,7 +8,7 @@ fit for as long as that improvement is significant.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,8 @@ from ..spectrum import Bins
 #: about half as often as the 2% that is allowed. The cosine, which is what a correlation of neighbouring samples
 #: gives, is never selected: it is fitted only where a caller expects it.
 CHANCES = {"constant": 0.003, "cosine": 0.0, "drift": 0.003, "peak": 0.015, "band": 0.015}
-CONSTANT, COSINE, _PINK, _BROWN = range(4)  # their places among the shapes
+_SMOOTH = 4  # the shapes that come first, and cover all bins
+CONSTANT, COSINE, _PINK, _BROWN = range(_SMOOTH)
 DRIFTS = [_PINK, _BROWN]
 _WIDEST_LINE = 8  # bins. Chosen: a wider part is called a band
 _MOST_SHAPES = 6  # chosen: enough for a few lines beside a gain error
@@ -58,6 +59,18 @@ class Shape(NamedTuple):
         if self.family == "drift" or self.first == 0:
             return "drift"
         return "line" if self.end - self.first <= _WIDEST_LINE else "band"
+
+
+@lru_cache(maxsize=16)
+def _bands(size: int) -> tuple[Shape, ...]:
+    """Runs of 1, 2, 4, ... of `size` bins. Those of one width overlap by half."""
+    bands = []
+    width = 1
+    while width < size:
+        starts = {*range(0, size - width, max(width // 2, 1)), size - width}
+        bands += [Shape("band", start, start + width) for start in sorted(starts)]
+        width *= 2
+    return tuple(bands)
 
 
 def _running_median(values: np.ndarray) -> Array:
@@ -168,12 +181,7 @@ class Excess:
         for first, end in edges.reshape(-1, 2).tolist():
             if first > _SMOOTHED_OVER // 2 or self._rises_at(first, end):
                 shapes.append(Shape("peak", first, end))
-        width = 1
-        while width < size:
-            starts = {*range(0, size - width, max(width // 2, 1)), size - width}
-            shapes += [Shape("band", start, start + width) for start in sorted(starts)]
-            width *= 2
-        return shapes
+        return [*shapes, *_bands(size)]
 
     def _rises_at(self, first: int, end: int) -> bool:
         """Whether a peak in the first few bins has far less power below it. A strong spin's peak has not."""
@@ -196,21 +204,20 @@ class Excess:
                     found.append(shape)
         return found
 
-    def curves(self, unfiltered_noise: float) -> Array:
-        """A row for each of `shapes`."""
+    def curves(self, unfiltered_noise: float, count: int) -> Array:
+        """A row for each of the first `count` of `shapes`."""
         frequency = self.bins.frequency
-        curves = np.zeros((len(self.shapes), frequency.size))
-        for curve, shape in zip(curves, self.shapes, strict=True):
-            curve[shape.first : shape.end] = 1
-        curves[COSINE] = np.cos(2 * np.pi * frequency)
-        curves[_PINK] = 1 / (frequency * np.maximum(self.noise, unfiltered_noise))
-        curves[_BROWN] = curves[_PINK] / frequency
+        pink = 1 / (frequency * np.maximum(self.noise, unfiltered_noise))
+        curves = np.zeros((count, frequency.size))
+        curves[:_SMOOTH] = np.ones(frequency.size), np.cos(2 * np.pi * frequency), pink, pink / frequency
+        for k in range(_SMOOTH, count):
+            curves[k, self.shapes[k].first : self.shapes[k].end] = 1
         return curves
 
     def whiten(self, rows: Array) -> Array:
         """Rescale excesses so that their errors are independent and of variance 1."""
         rows = rows / self.errors
-        for level in np.unique(self.bins.level):
+        for level in set(self.bins.level[self.bins.dispersion > 1]):
             own = np.flatnonzero(self.bins.level == level)
             part = rows[..., own[0] : own[-1] + 1]
             part -= (1 - self.bins.dispersion[own[0]] ** -0.5) * part.mean(axis=-1, keepdims=True)
@@ -260,12 +267,18 @@ class Regression:
         Those that the test tries.
     free_gain
         Whether a constant in the first plane is part of every model, as when the test matches the gains.
+    smooth_only
+        Whether to leave out the peaks and the bands, which take most of the time.
     """
 
-    def __init__(self, excess: Excess, flip_probs: Sequence[float], free_gain: bool = False) -> None:
+    def __init__(
+        self, excess: Excess, flip_probs: Sequence[float], free_gain: bool = False, smooth_only: bool = False
+    ) -> None:
         self.excess = excess
         self._spins = excess.spins(flip_probs)
-        self._curves = excess.curves(excess.noise_in_band(min(flip_probs)))
+        self._curves = excess.curves(
+            excess.noise_in_band(min(flip_probs)), _SMOOTH if smooth_only else len(excess.shapes)
+        )
         self._data = excess.whiten(excess.values)
         self._white_spins = excess.whiten(excess.beside_peaks(self._spins))
         self._white_curves = excess.whiten(self._curves)

@@ -24,11 +24,12 @@ def turned_spin(bins: Bins, statistic: Statistic, behind_correlator: bool = Fals
     if bins.frequency.size < FEWEST_BINS:
         return None
     excess = Excess(bins, any_phase=True)
-    regression = Regression(excess, Sought.by(statistic).flip_probs)
+    flip_probs = Sought.by(statistic).flip_probs
     expected = [CONSTANT, COSINE] if behind_correlator else [CONSTANT]
-    along, across = regression.spin_scores(expected)
+    along, across = Regression(excess, flip_probs, smooth_only=True).spin_scores(expected)
     if max(np.abs(across).max(), -along.min()) < _TURNED_SCORE:  # as it mostly is; the search for shapes is slow
         return None
+    regression = Regression(excess, flip_probs)
     parts = regression.parts(regression.select(expected))
     along, across = parts.spin_score
     if max(abs(across), -along) < _TURNED_SCORE:
