@@ -36,6 +36,18 @@ def binomial_se(p, n):
     return np.sqrt(p * (1 - p) / n)
 
 
+def seldom(happens):
+    """Whether under 2% of independent calls of `happens` return true, by Wald's test of 1% against 3%.
+
+    It passes a rate of 1% with the probability 0.995, one of 2% with 0.3, and one of 3% with 0.01. A fixed count needs
+    over 900 calls for that. This needs about 300 at a rate of 0.5%.
+    """
+    llr = 0.0
+    while np.log(0.01) < llr < -np.log(0.005):
+        llr += np.log(0.03 / 0.01 if happens() else 0.97 / 0.99)
+    return llr < 0
+
+
 def pieces(*channels, rng, count=25):
     """The channels cut at random places, with some pieces empty or of one sample."""
     cuts = np.sort(np.r_[0, 1, 2, 2, rng.integers(0, len(channels[0]), count)])
