@@ -250,7 +250,7 @@ def _add_detect(parser: _Parser) -> None:
 
 
 def _add_generate(parser: _Parser) -> None:
-    add = parser.add_argument
+    add: _Add = parser.add_argument
     add("path", metavar="FILE", help=".csv, .txt, .tsv, .npy, .npz or .h5; - for CSV on standard output")
     add("--stage", choices=STAGES, help="what to write (default: baseband)")
     add("--samples", type=whole_number, metavar="N", help="length of the file (default: 100000 at baseband)")
