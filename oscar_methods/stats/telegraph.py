@@ -95,6 +95,10 @@ class Telegraph(Statistic):
     def spin(self) -> tuple[str, float]:
         return "telegraph", self.flip_prob
 
+    @property
+    def is_exact(self) -> bool:
+        return True
+
     def initial_state(self) -> Array:
         """Both states of the spin are equally likely. `telegraph_kernels` describes the entries."""
         state = np.zeros(kernels.STATE_SIZE)
