@@ -112,12 +112,12 @@ def _label_frequency(ax: Axes, bins: Bins, rate: float | None) -> bool:
 
 
 def _legend(ax: Axes) -> None:
-    """A legend above the axes. It is given its labels, as matplotlib drops those that begin with an underscore."""
+    """A legend above the axes. Its labels are set last, as matplotlib drops those that begin with an underscore."""
     handles = [line for line in ax.lines if line.get_gid()]
-    labels = [printable(str(line.get_gid())) for line in handles]
-    legend = ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, columnspacing=1.2)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    blanks = [""] * len(handles)
+    legend = ax.legend(handles, blanks, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, columnspacing=1.2)
+    for text, line in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=printable(str(line.get_gid())), parse_math=False)
 
 
 def _merge(bins: Bins, values: Array, group: Array) -> Array:
@@ -262,7 +262,7 @@ def save_evidence(detection: Spectra, path: PathLike) -> None:
         draw_evidence(evidence, detection)
         evidence.set_title("")  # it is too long for one panel
         evidence.locator_params(axis="x", nbins=5)
-        figure.suptitle(f"{detection.title}. {detection.caption}", fontsize=10, parse_math=False)
+        figure.suptitle(f"{detection.title}. {detection.caption}", parse_math=False)
         draw_spectra(spectra, detection)
         draw_difference(difference, detection)
         save_picture(figure, path)
