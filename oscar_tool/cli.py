@@ -54,12 +54,11 @@ def _detect(plot: str | None = None, **options: Any) -> Output:
 
 
 def _generate(path: str, **options: Any) -> Output:
-    from oscar_lib._checks import from_db
-
+    from .quantities import linear_snr
     from .synthetic import generate
 
     if "snr_db" in options:
-        options["snr"] = from_db(options.pop("snr_db"))
+        options["snr"] = linear_snr("snr", options.get("snr"), options.pop("snr_db"))
     about = generate(path, **options)
     samples = f"{about['samples']:,} {about['stage']} samples at {about['rate']:g} Hz"
     spin = f"a spin at SNR {about['snr']:g}" if about["snr"] else "no spin"

@@ -260,7 +260,7 @@ class Pipeline:
             raw=dict(zip(names, raw, strict=False)),
             tested=[i, q] if q.n else [i],
             spectra=spectra,
-            announced=self.stream.result.decision == "H1",
+            decision=self.stream.result.decision,
             control=self.control,
             rate=self.tested_rate,
         )
