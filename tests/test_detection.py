@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import ROOT, Z, binomial_se, shared, write_csv
+from helpers import ROOT, Z, binomial_se, seldom, shared, write_csv
 from scipy.signal import lfilter
 
 from oscar_lib import SPRT, Energy, Fisher
@@ -134,12 +134,14 @@ def test_bad_quadrature_channels_are_named(rng):
 @pytest.mark.parametrize(("snr", "design", "shortest"), [(0, 0.05, 20), (0.05, 0.05, 20), (1, 1, 20), (1, 0.05, 200)])
 def test_clean_data_seldom_warns(options, snr, design, shortest, rng):
     """A far stronger spin than assumed needs time to flip: until then, it is an offset."""
-    lengths = np.geomspace(shortest, 20_000, 900).astype(int)
-    grains = rng.choice([1e-9, 0.01, 0.1], lengths.size)  # a fine converter is clean too
-    records = (
-        np.round(np.array(Baseband(snr, rng=rng).draw(n, 2)) / g) * g for n, g in zip(lengths, grains, strict=True)
-    )
-    assert np.mean([bool(warnings_on(*data, design, **options)) for data in records]) < 0.02
+
+    def is_warned():
+        n = int(np.exp(rng.uniform(np.log(shortest), np.log(20_000))))
+        grain = rng.choice([1e-9, 0.01, 0.1])  # a fine converter is clean too
+        data = np.round(np.array(Baseband(snr, rng=rng).draw(n, 2)) / grain) * grain
+        return bool(warnings_on(*data, design, **options))
+
+    assert seldom(is_warned)
 
 
 def test_real_coloured_noise_keeps_the_fisher_tests_false_alarm_rate(tmp_path):
