@@ -34,7 +34,9 @@ class Performance(Readable):
     p_error
         The same for the smaller of the two probabilities.
     method_name
-        The method for programs: ``integral``, ``diffusion``, ``strides`` or ``simulation``.
+        The method for programs: ``integral``, ``enumeration``, ``diffusion``, ``strides`` or ``simulation``.
+    drawn
+        The model of the data, in words.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class Performance(Readable):
     _survival: Callable[[int], float] = field(compare=False)
     _deadline: int | None
     method_name: str = "simulation"
+    drawn: str = ""
 
     def cdf(self, n: int) -> float:
         """The distribution function of the stopping time.
@@ -95,7 +98,7 @@ class Performance(Readable):
         return (
             f"ASN {samples(self.asn, None)}, median {self.quantile(0.5):,}, 95% by {self.quantile(0.95):,}; "
             f"P(accept H1) {self.p_accept_h1:.4g}\nmethod: {self.method}"
-        )
+        ) + (f"\ndrawn from: {self.drawn}" if self.drawn else "")
 
 
 def probability_floor(test: SPRT) -> float:
