@@ -169,6 +169,8 @@ def _packing(own: dict[str, str], dtype: np.dtype) -> Packing:
     lowest = (_numbers(own, "validmin") or bounds)[0]
     highest = (_numbers(own, "validmax") or bounds)[-1]
     unsigned = _is_unsigned(dtype, own)
+    if unsigned:  # the bounds have the variable's own type, so they are stored as signed too
+        lowest, highest = (x % 256.0**dtype.itemsize if math.isfinite(x) else x for x in (lowest, highest))
     doubtful_fill = _NETCDF_FILLS.get(dtype.str[1:]) if unsigned and "fillvalue" not in own else None
     return Packing(missing, lowest, highest, unsigned, doubtful_fill)
 
