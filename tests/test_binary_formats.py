@@ -17,6 +17,7 @@ from scipy.io import netcdf_file, wavfile
 from writers import OTHER, N, X, Y, expected, outcome, write
 
 from oscar_tool import detect, info
+from oscar_tool.analysis.lock import locked
 
 PAIR = {"x": X, "y": Y}
 
@@ -204,6 +205,19 @@ def test_an_unsigned_variable_that_stays_at_the_fill_value_is_said(counts, unwri
     assert ("fill value" in " ".join(info(path).warnings)) == said
 
 
+@pytest.mark.parametrize("valid", [np.int16([0, -536]), np.int32([0, 65_000])], ids=["its own type", "a wider type"])
+def test_the_valid_range_of_an_unsigned_variable_is_unsigned(valid, tmp_path):
+    counts = np.round(1000 * X + 40_000).astype("u2")
+    counts[7] = 65_001
+    with netcdf_file(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("n", N)
+        variable = file.createVariable("x", "h", ("n",))
+        variable[:] = counts.view("i2")
+        variable._attributes.update(_Unsigned="true", valid_range=valid)
+    (channel,) = info(path).channels
+    assert (channel.missing, channel.mean) == (1, pytest.approx(np.delete(counts, 7).mean()))
+
+
 def test_netcdf_records_beyond_the_declared_number(tmp_path):
     with netcdf_file(path := tmp_path / "a.nc", "w") as file:
         file.createDimension("n", None)
@@ -342,3 +356,31 @@ def test_a_tdms_scale_that_cannot_be_applied_is_said_of_its_channel(tmp_path, ca
     assert "scale of the type Reciprocal" in detect(path, channel="x", **options).warnings[0]
     assert not detect(path, channel="aux", **options).warnings and "nptdms" not in capfd.readouterr().err
     assert not info(tdms(tmp_path, ({}, {}, unknown | {"NI_Scaling_Status": "scaled"}))).warnings
+
+
+# File systems without locks
+
+
+@pytest.mark.parametrize("code", [37, 95, 524])
+def test_hdf5_is_read_where_there_are_no_locks(code, tmp_path, monkeypatch):
+    path, real = write(tmp_path, "h5", PAIR), h5py.File
+
+    def file(*arguments, locking=None):
+        if locking is not False:
+            raise OSError(code, f"Unable to synchronously open file (unable to lock file, errno = {code})")
+        return real(*arguments, locking=locking)
+
+    monkeypatch.setattr(h5py, "File", file)
+    read_rightly(path)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, 524])
+def test_a_state_that_cannot_be_locked_says_so(code, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, "no locks")
+
+    with locked(tmp_path / "s.json") as warnings:
+        assert not warnings
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with locked(tmp_path / "s.json") as warnings:
+        assert "cannot be locked" in warnings[0]

@@ -47,15 +47,17 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
     _Walk(table, file).run()
 
 
-def _open(path: Path) -> h5py.File:
+def _open(path: Path, locking: bool | None = None) -> h5py.File:
     try:
-        return h5py.File(path, "r")
+        return h5py.File(path, "r", locking=locking)
     except OSError as error:
-        if isinstance(error, BlockingIOError) or re.search("already open|unable to lock", str(error)):
+        if isinstance(error, BlockingIOError) or "already open" in str(error):
             raise Refusal(
                 "this HDF5 file is still open in the program that writes it: close it there first "
                 "(if that program has died, h5clear -s clears the mark)"
             ) from None
+        if "unable to lock" in str(error) and locking is None:  # NFS and Lustre may have no locks
+            return _open(path, locking=False)
         raise
 
 
