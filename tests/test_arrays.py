@@ -91,3 +91,12 @@ def test_what_cannot_be_kept_is_refused(data, cause):
 
 def test_info_of_arrays_is_that_of_their_file(tmp_path):
     assert info((X, Y), rate=43) == info(write(tmp_path, "npz", {"x": X, "y": Y}), rate=43)
+
+
+@pytest.mark.parametrize(
+    ("mean", "std", "printed"),
+    [(0.02287375651, 1.2345, "0.02 1.23"), (1e7 + 0.1255642, 6.5432e-4, "10000000.125564 0.000654"), (-1e-9, 2, "0 2")],
+)
+def test_info_prints_the_mean_to_the_digits_of_the_spread(mean, std, printed):
+    row = str(info(mean + std * (Y - Y.mean()) / Y.std())).splitlines()[2]
+    assert " ".join(row.split()[3:]) == printed

@@ -16,6 +16,7 @@ from .channels import Request, Source
 from .overview import Overview
 
 _PARTS = ("in-phase", "quadrature")
+_DIGITS = 3  # of a standard deviation, which takes 5,000 samples to know to 1%
 _NO_RATE = "not in the file (give --rate or --time-unit where it is needed)"
 
 
@@ -107,8 +108,8 @@ class Info(Readable):
                 remarks.append(f"{channel.missing:,} missing")
             if channel.rate != self.rate:
                 remarks.append(f"{channel.rate:,.10g} Hz" if channel.rate else "rate unknown")
-            mean = "-" if channel.mean is None else f"{channel.mean:.10g}"
-            std = "-" if channel.std is None else f"{channel.std:.6g}"
+            mean = "-" if channel.mean is None else _rounded(channel.mean, channel.std or 0.0)
+            std = "-" if channel.std is None else f"{channel.std:.{_DIGITS}g}"
             name = printable(channel.name)
             rows.append((name, printable(channel.unit or "-"), f"{channel.n:,}", mean, std, ", ".join(remarks)))
         name_width = max(len(row[0]) for row in rows)
@@ -117,6 +118,14 @@ class Info(Readable):
             f"{name:<{name_width}}  {unit:<{unit_width}}  {n:>12}  {mean:>17}  {std:>12}  {remark}".rstrip()
             for name, unit, n, mean, std, remark in rows
         ]
+
+
+def _rounded(mean: float, std: float) -> str:
+    """The `mean` to the decimal place at which its `std` is printed. That of a constant is given in full."""
+    if not 0 < std < math.inf:
+        return f"{mean:.10g}"
+    last_place = math.floor(math.log10(std)) - _DIGITS + 1
+    return f"{round(mean, -last_place) + 0.0:.15g}"  # the sum turns -0 into 0
 
 
 def _default_choice(recording: Recording) -> tuple[list[int], str | None]:
