@@ -147,7 +147,8 @@ def test_files_must_follow_one_another(kind, start, tmp_path):
         run(1, snr=0.01)
     with pytest.raises(ValueError, match="gap of 5 s"):
         run(7, **STRICT)
-    assert "gap of 5 s" in run(7, snr=0.01).warnings[0]
+    assert not run(7, snr=0.01).warnings
+    assert "go back" in run(-9, snr=0.01).warnings[0]
     if kind in DATED:
         assert run(86_401, snr=0.01).n == N
 
@@ -170,3 +171,14 @@ def test_polled_logs_continue_one_another(tmp_path, rng):
 def test_stamps_too_coarse_to_vouch_for_the_phase_say_so(tmp_path):
     found = detect(stamped(tmp_path, "csv", TIME.round(0)), **STRICT)
     assert "too coarse" in found.warnings[0]
+
+
+def test_the_zone_of_an_epoch_counts_or_is_said_to_be_unknown(tmp_path):
+    def run(rows, since):
+        path = write(tmp_path, "nc", {"time": TIME[:200], "x": X[rows], "y": Y[rows]}, {"time": f"s since {since}"})
+        return detect(path, state=tmp_path / "s.json", snr=0.01)
+
+    run(slice(200), "2024-03-05 12:00:00 UTC")
+    with pytest.raises(ValueError, match="overlap"):
+        run(slice(200, N), "2024-03-05 13:00:01 CET")
+    assert "no known time zone" in run(slice(200, N), "2024-03-05 13:00:01 IST").warnings[0]

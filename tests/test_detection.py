@@ -207,7 +207,7 @@ def test_time_stamps_show_overlaps_and_gaps_between_files(tmp_path, rng):
         with pytest.raises(ValueError, match="overlap"):
             run(start, 600)
     assert not run(300, 600).warnings
-    assert "gap" in run(601, 900).warnings[0]
+    assert not run(601, 900).warnings
     with pytest.raises(ValueError, match="overlap"):
         run(100, 200)
 

@@ -297,7 +297,7 @@ def test_coarse_dates_still_place_a_file_whose_finer_clock_starts_anew(tmp_path)
 
     options = {"snr": 0.01, "state": tmp_path / "s.json"}
     detect(part(slice(200), 0), **options)
-    assert "gap of 58 s" in detect(part(slice(200, N), 60), **options).warnings[0]
+    assert "go back 62 s" in detect(part(slice(200, N), -60), **options).warnings[0]
 
 
 @pytest.mark.parametrize("block", [1 << 20, 61])
@@ -359,7 +359,10 @@ def test_any_text_gives_a_right_factor_or_none(unit, to, factor):
 
 @pytest.mark.parametrize(
     ("date", "hour_in_utc"),
-    [("12:00:00 UTC+2", 10), ("12:00 GMT-03:30", 15.5), ("12:00:00 +02:00", 10), ("12:00:00 UTC", 12), ("UTC+2", -2)],
-)
+    [
+        ("12:00:00 UTC+2", 10), ("12:00 GMT-03:30", 15.5), ("12:00:00 +02:00", 10), ("12:00:00 UTC", 12), ("UTC+2", -2),
+        ("12:00:00", 12), ("12:00 GMT", 12), ("12:00Z", 12), ("12:00:00 CET", 11), ("12:00 PDT", 19), ("CEST", -2),
+    ],
+)  # fmt: skip
 def test_a_zone_ahead_of_utc_makes_the_epoch_earlier(date, hour_in_utc):
     assert units.epoch(f"s since 1970-01-01 {date}") == 3600 * hour_in_utc

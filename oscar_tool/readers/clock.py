@@ -267,6 +267,8 @@ class Clock:
         Span or None
             None if the file does not say when it was recorded.
         """
+        if earlier and self._axis and " since " in (unit := self._axis.unit) and units.epoch(unit) is None:
+            self._warn("epoch", f"{unit!r} is in no known time zone, so an overlap may be missed: write it as +01:00")
         if not (extent := self._extent_by_stamps() or self._extent_by_segments()):
             return None
         slip = self._slip()
@@ -274,13 +276,13 @@ class Clock:
         self.warnings.pop("between", None)
         for other in filter(None, earlier):
             if not (joint := extent.after(other)):
-                if extent.span.origins and other.origins:
+                if self._strict and extent.span.origins and other.origins:
                     self._warn("start", "this input declares the same start as an earlier one: a pause cannot be seen")
             elif joint.shared > extent.span.step / 2 or (joint.touches and repeats_a_sample):
                 self._overlap(extent, joint)
             elif other is earlier[-1] and extent.follows(joint):
                 slip += other.slip + joint.late if in_seconds else 0.0
-            elif other is earlier[-1]:
+            elif other is earlier[-1] and (self._strict or joint.late < 0):  # at baseband a pause is normal
                 size = f"{abs(joint.late):.6g}" + (" s" if in_seconds else "")
                 what = f"have a gap of {size} since" if joint.late > 0 else f"have a gap: they go back {size} from"
                 self._warn_or_raise("between", f"the time stamps {what} the input before")

@@ -6,7 +6,7 @@ and is therefore asked only when two units differ.
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import cache, lru_cache
 from typing import Any
 
@@ -23,6 +23,11 @@ SECONDS = {
     **dict.fromkeys(("day", "days"), 86400.0),
     "ps": 1e-12,
 }
+#: The time zones whose abbreviations have one meaning. BST, CST and IST have several.
+_HOURS_AHEAD = {
+    "UTC": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9,
+    "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
 
 _PREFIX = "[afpnuµμmk]"
 _SPELT_PREFIX = "(?:atto|femto|pico|nano|micro|milli|kilo|mega|giga)"
@@ -143,12 +148,15 @@ def seconds(unit: str) -> float | None:
 
 @lru_cache(maxsize=16)
 def epoch(unit: str) -> float | None:
-    """Seconds from 1970 to the date in a unit such as "ms since 2024-01-01"; None if it has no date."""
+    """Seconds from 1970 to the date in a unit such as "ms since 2024-01-01"; None without a date in a known zone."""
     # "UTC+2" is two hours ahead of UTC. dateutil gives it the opposite sign, as POSIX does, but not a bare "+2".
     text = re.sub(r"(?i)\s*(UTC|GMT)\s*(?=[+-]\d)", " ", unit.partition(" since ")[2][:100])
     if ":" not in text.partition(" +")[0].partition(" -")[0]:
-        text = re.sub(r" (?=[+-]\d)", " 00:00 ", text)  # an offset is read only after a time of day
-    with suppress(ValueError, OverflowError):
-        date = parser.parse(text, default=datetime(1970, 1, 1))
-        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+        text = re.sub(r" (?=[+-]\d|[A-Z]{3,4}$)", " 00:00 ", text)  # a zone is read only after a time of day
+    with suppress(ValueError, OverflowError, KeyError):
+        return parser.parse(text, default=datetime(1970, 1, 1), tzinfos=_seconds_ahead).timestamp()
     return None
+
+
+def _seconds_ahead(zone: str | None, offset: int | None) -> int:
+    return 3600 * _HOURS_AHEAD[zone or "UTC"] if offset is None else offset
