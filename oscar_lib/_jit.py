@@ -20,7 +20,7 @@ def kernel(*, inner: bool = False, **options: Any) -> Callable[[F], F]:
         try:
             from ._jit_internals import Cache, fewest_wrappers
 
-            compiled = numba.njit(**fewest_wrappers(inner) | settings)(function)
+            compiled: Any = numba.njit(**fewest_wrappers(inner) | settings)(function)
             compiled._cache = Cache(function)
             return compiled
         except Exception:  # no folder is writable, or numba's internals have changed

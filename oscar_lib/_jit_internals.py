@@ -10,7 +10,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.cpu import CPUTargetOptions
 
 
-def fewest_wrappers(inner: bool) -> dict[str, bool]:
+def fewest_wrappers(inner: bool) -> dict[str, Any]:
     """numba's options for not compiling the entry points that a kernel does not need."""
     options = {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
