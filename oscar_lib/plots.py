@@ -30,6 +30,7 @@ COLOURS = BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
     "#CC79A7",
     "#56B4E9",
 )
+_ERROR_COLOURS = {1e-6: "black", 0.001: PURPLE, 0.01: SKY, 0.02: BLUE, 0.05: GREEN, 0.15: ORANGE, 0.3: RED}
 STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS), "axes.spines.top": False, "axes.spines.right": False,
     "axes.titlesize": "medium", "figure.titlesize": "medium", "figure.labelsize": "medium",
@@ -47,9 +48,11 @@ def use_style() -> None:
     mpl.rcParams.update(STYLE)
 
 
-def error_colour(level: float) -> tuple[float, ...]:
-    """The colour of an error `level` in every figure: from dark blue for rare errors to yellow for a coin's toss."""
-    return mpl.colormaps["plasma"](np.sqrt(2 * level))
+def error_colour(level: float) -> str:
+    """The colour of an error `level` in every figure. One between the usual levels gets a blend of their colours."""
+    colours = mpl.colors.to_rgba_array(list(_ERROR_COLOURS.values()))
+    red, green, blue, _ = (np.interp(np.log(level), np.log(list(_ERROR_COLOURS)), part) for part in colours.T)
+    return mpl.colors.to_hex((red, green, blue))
 
 
 def draw_thresholds(ax: Axes, test: SPRT) -> None:

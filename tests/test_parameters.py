@@ -6,9 +6,10 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 
 from oscar_lib.parameters import as_list, parameters_in
-from oscar_lib.plots import STYLE, save
+from oscar_lib.plots import STYLE, error_colour, save
 
 
 @pytest.mark.parametrize("value", ["-30,0.5", "[-30, 0.5]", " -30, 0.5,", (-30, 0.5), np.array([-30, 0.5])])
@@ -46,3 +47,8 @@ def test_all_text_follows_the_font_size():
         ax.plot([], label="a")
         texts = [*ax.legend().get_texts(), ax.set_title("a"), ax.set_xlabel("a"), figure.suptitle("a")]
         assert {text.get_fontsize() for text in texts} == {20}
+
+
+def test_different_error_levels_have_clearly_different_colours():
+    colours = [mpl.colors.to_rgb(error_colour(level)) for level in (1e-6, 0.001, 0.01, 0.02, 0.05, 0.1, 0.15, 0.3)]
+    assert pdist(colours).min() > 0.2
