@@ -8,12 +8,15 @@ import shlex
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
+import matplotlib
 import nbformat
 import numpy as np
 import pytest
 from helpers import ROOT, Z
+from scipy.special import logit, ndtri
 
 from oscar_methods.explorer import Explorer
 from oscar_tool import cli
@@ -21,6 +24,18 @@ from oscar_tool.options import build_parser
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNER = runpy.run_path(ROOT / "scripts/run_notebook.py")
+
+
+def code_cells(path):
+    return [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+
+
+@cache
+def targets():
+    """Each figure that the Makefile knows, and the notebook that makes it."""
+    database = subprocess.run(["make", "-pn", "help"], cwd=ROOT, capture_output=True, text=True).stdout
+    return dict(re.findall(r"^figures/(\S+): build/(\S+)\.done", database, re.M))
 
 
 def figure(name, **where):
@@ -35,6 +50,25 @@ def test_figure_6_gives_the_papers_values():
     assert [float(low["ratio_h0"]), float(low["ratio_h1"])] == pytest.approx([4, 4], abs=0.01)
     before, after = (float(figure("fig6_fisher", error_level=level)[0]["rse"]) for level in ("0.055", "0.065"))
     assert before > 1 > after
+
+
+def test_figure_6_draws_true_values_that_trials_confirm():
+    for trials in figure("fig6_revisited", panel="left"):
+        (drawn,) = figure("fig6_fisher", error_level=trials["x"])
+        assert abs(float(drawn["true_rse"]) - float(trials["finished"])) < Z * float(trials["finished_se"])
+    for trials in figure("fig6_revisited", panel="right"):
+        (drawn,) = figure("fig6_fisher", snr_db=trials["x"])
+        ratio = float(drawn[f"true_ratio_{trials['truth'].lower()}"])
+        assert abs(ratio - float(trials["finished"])) < Z * float(trials["finished_se"])
+
+
+def test_the_true_gain_is_that_of_finished_trials_and_not_the_predictors():
+    for row in figure("true_gain"):
+        assert abs(float(row["exact"]) - float(row["finished"])) < Z * float(row["finished_se"])
+    # As the SNR falls, the gain tends to 2 z² / ((1 - 2α) log((1 - α) / α)), where z is the normal quantile of α.
+    for row in figure("true_gain", snr_db="-40"):
+        level = float(row["error_level"])
+        assert float(row["exact"]) == pytest.approx(2 * ndtri(level) ** 2 / ((2 * level - 1) * logit(level)), rel=0.005)
 
 
 def test_figure_5_gives_an_rse_of_about_2():
@@ -58,9 +92,7 @@ def test_the_minimax_test_agrees_with_its_trials_and_has_the_best_worst_case():
 
 
 def test_a_verdict_and_its_words_follow_the_result(monkeypatch):
-    cells = [
-        cell.source for cell in nbformat.read(ROOT / "notebooks/07_claims.ipynb", 4).cells if cell.cell_type == "code"
-    ]
+    cells = code_cells(ROOT / "notebooks/07_claims.ipynb")
     for name, result in (("moments", True), ("brownian", True), ("product_form", True), ("closed_form", False)):
         monkeypatch.setattr(f"oscar_lib.theory.symbolic.{name}", lambda *_, result=result: result)
     names = {}
@@ -100,6 +132,31 @@ def test_notebooks_are_executed_parameterised_and_indexed(path):
     assert path == NOTEBOOKS[0] or path.name in NOTEBOOKS[0].read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_plain_papermill_may_give_any_list_as_text_and_the_output_stays_where_it_runs(path):
+    """papermill adds a cell after the first. Its -p passes on 0.01,0.1 as text, and 0.01 as a number."""
+    *_, (last, folder) = (defaults := RUNNER["defaults"](path)).items()
+    assert last == "output_dir" and not folder.startswith(("..", "/"))
+    for name in (name for name, value in defaults.items() if isinstance(value, list)):
+        for given, meant in (("0.01,0.1", [0.01, 0.1]), (0.01, [0.01])):
+            names = defaults | {name: given}
+            with matplotlib.rc_context():
+                exec(code_cells(path)[1], names)
+            assert names[name] == names["parameters"][name] == meant
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_each_csv_carries_the_parameters_of_its_notebook(path):
+    defaults = RUNNER["defaults"](path)
+    del defaults["output_dir"]
+    for name, notebook in targets().items():
+        if notebook == path.stem and name.endswith(".csv"):
+            carried = {key[6:]: text for key, text in figure(name[:-4])[-1].items() if key.startswith("param_")}
+            assert carried.keys() == defaults.keys()
+            for key, value in defaults.items():
+                assert carried[key] == ("" if value is None else str(value).strip("[]").replace(", ", ","))
+
+
 @pytest.fixture
 def clone(tmp_path):
     """A copy whose Makefile uses the running environment, as it would an active conda one."""
@@ -117,6 +174,7 @@ def test_nbval_fails_on_an_altered_formula_and_on_an_import_from_beyond_the_pape
     """The negative controls for nbval, and for conftest's blocking of the other packages. They share one kernel."""
     path = tmp_path / "notebooks/04_figure6.ipynb"
     notebook = nbformat.read(path, 4)
+    del notebook.cells[5:]  # what follows the first table
     for code in ("from oscar_lib import Telegraph", "import oscar_tool.cli", "import h5py"):
         notebook.cells.append(nbformat.v4.new_code_cell(code))
     nbformat.write(notebook, path)
@@ -124,7 +182,7 @@ def test_nbval_fails_on_an_altered_formula_and_on_an_import_from_beyond_the_pape
     source.write_text(source.read_text().replace("return n * math.fsum(terms)", "return 1.01 * n * math.fsum(terms)"))
     # -rN leaves out the closing summary, in which pytest repeats each failure whole when the variable CI is set.
     result = clone(sys.executable, "-m", "pytest", "-rN", "--color=no", "--nbval", "--nbval-current-env", str(path))
-    assert "4 failed, 4 passed" in result.stdout and result.stdout.count("Cell outputs differ") == 1
+    assert "4 failed, 3 passed" in result.stdout and result.stdout.count("Cell outputs differ") == 1
     assert "Fisher ASN / energy ASN" in result.stdout
     for refusal in ("import of oscar_methods halted", "'oscar_tool' is not a package", "import of h5py halted"):
         assert refusal in result.stdout
@@ -148,37 +206,56 @@ def test_make_rebuilds_only_what_is_stale(clone, tmp_path):
 
 def test_make_run_with_other_parameters_and_with_bad_ones(clone, tmp_path):
     def run(params):
-        return clone("make", "run", "NOTEBOOK=04_figure6", f"PARAMS={params}", "OUT=my results")
+        return clone("make", "run", "NOTEBOOK=tiny", f"PARAMS={params}", "OUT=my results")
 
     def contents():
         return {path.name: path.read_bytes() for path in (tmp_path / "my results").iterdir()}
 
-    assert run("snr_db=-20").returncode == 0
+    cells = [
+        nbformat.v4.new_code_cell(
+            "snr_db = -30.0\nlevels = [0.02]\noutput_dir = ''", metadata={"tags": ["parameters"]}
+        ),
+        nbformat.v4.new_code_cell(
+            "with open(f'{output_dir}/a.csv', 'w') as file:\n    print(snr_db, levels, file=file)"
+        ),
+        nbformat.v4.new_code_cell("assert max(levels) < 0.5, 'a level is too high'"),  # fails after it has written
+    ]
+    kernel = {"kernelspec": {"display_name": "", "language": "python", "name": "python3"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "notebooks/tiny.ipynb")
+    assert run("snr_db=-20 levels=0.01,0.1").returncode == 0
     made = contents()
-    assert made["fig6_fisher.csv"] != (tmp_path / "figures/fig6_fisher.csv").read_bytes()
-    assert b"snr_db = -20" in made["04_figure6.ipynb"]
-    for params, cause in (("snr_bd=3", "did you mean snr_db"), ("error_level=0.7", "below 1")):
+    assert made["a.csv"] == b"-20 [0.01, 0.1]\n" and b"snr_db = -20" in made["tiny.ipynb"]
+    for params, cause in (("snr_bd=3", "did you mean snr_db"), ("levels=0.7", "a level is too high")):
         result = run(params)
         assert result.returncode and cause in result.stderr and "Traceback" not in result.stderr
     assert contents() == made
 
 
+def test_a_notebook_follows_a_changed_parameter_and_writes_each_kind_of_file(tmp_path):
+    path = ROOT / "notebooks/04_figure6.ipynb"
+    names = RUNNER["defaults"](path) | {"snr_db": -15, "output_dir": tmp_path}
+    with matplotlib.rc_context():
+        exec("\n".join(code_cells(path)[1:]).replace("plt.show()", "plt.close()"), names)
+    row = next(csv.DictReader((tmp_path / "fig6_fisher.csv").read_text().splitlines()))
+    assert row["param_snr_db"] == "-15" and row["rse"] != figure("fig6_fisher")[0]["rse"]
+    assert (tmp_path / "fig6_fisher.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "fig6_fisher.pdf").read_bytes().startswith(b"%PDF")
+
+
 @pytest.mark.parametrize("params", ["order=two", "order=2.5", "levels=0.1,x", "trials=1"])
 def test_a_parameter_of_the_wrong_kind_is_refused(params):
-    parse = runpy.run_path(ROOT / "scripts/run_notebook.py")["parse_parameters"]
     with pytest.raises(ValueError, match="not valid"):
-        parse(params, {"order": 12, "levels": [0.02], "trials": 100})
+        RUNNER["parse_parameters"](params, {"order": 12, "levels": [0.02], "trials": 100})
 
 
 def test_the_makefile_knows_every_figure():
-    database = subprocess.run(["make", "-pn", "help"], cwd=ROOT, capture_output=True, text=True).stdout
-    assert set(re.findall(r"^figures/(\S+): build", database, re.M)) == set(os.listdir(ROOT / "figures"))
+    assert set(targets()) == set(os.listdir(ROOT / "figures"))
 
 
 def test_the_docs_hold_the_computed_claims_table():
     page = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
     for row in figure("claims"):
-        assert "| " + " | ".join(row.values()) + " |" in page
+        assert "| " + " | ".join(text for key, text in row.items() if not key.startswith("param_")) + " |" in page
 
 
 def test_the_docs_name_every_option():
