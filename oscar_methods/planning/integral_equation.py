@@ -28,6 +28,7 @@ from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Walk
 
 from . import results
+from .absorbing import AbsorbingChain
 
 #: Chosen. The relative difference of the two answers below which the finer one is accepted.
 TOLERANCE = 3e-6
@@ -70,8 +71,8 @@ def evaluate(test: SPRT, walk: Walk) -> results.Performance | None:
         edges = np.r_[band.log_b - 2 * shift, inner, band.log_a + scale * _LARGEST_T**2]
         generator = _generator(edges, scale, shift)
         first_step = _first_step(edges, scale, shift)
-        fine = _System(band, edges, generator, first_step, _ORDER)
-        coarse = _System(band, edges, generator, first_step, _ORDER - 2)
+        fine = _system(band, edges, generator, first_step, _ORDER)
+        coarse = _system(band, edges, generator, first_step, _ORDER - 2)
 
         answers = np.clip(fine.answers, 0, ceilings)
         difference = np.abs(answers - np.clip(coarse.answers, 0, ceilings))
@@ -268,43 +269,19 @@ def _generator(edges: Array, scale: float, shift: float) -> Array:
     return out.transpose(0, 2, 1, 3)
 
 
-class _System:
-    """The equation on one mesh, with the first `order` polynomials. K is one step's operator."""
-
-    def __init__(self, band: _Band, edges: Array, generator: Array, first_step: Array, order: int) -> None:
-        # The outermost panels lie beyond the thresholds, and only receive.
-        root_width = np.sqrt(np.diff(edges))
-        size = (edges.size - 3) * order
-        inner = generator[1:-1, :order]
-        self._first_step = first_step[1:-1, :order].ravel()
-        self._powers = [inner[:, :, 1:-1, :order].reshape(size, size)]  # K^(2^k) - I
-        self._one = np.outer(root_width[1:-1], np.eye(order)[0]).ravel()  # the function that is 1 everywhere
-
-        exits = [inner[:, :, side, 0].ravel() * root_width[side] for side in (0, -1)]
-        solved = np.linalg.solve(-self._powers[0], np.column_stack([*exits, self._one]))
-        if band.max_samples is not None:
-            above = self._one * np.repeat(edges[1:-2] >= band.midpoint, order)
-            forced = np.column_stack([self._one - above, above, 0 * above])
-            solved = forced + self._change(forced - solved, band.max_samples - 1)
-
-        at_once = first_step[0, 0] * root_width[0], first_step[-1, 0] * root_width[-1], 1.0
-        self.answers: Array = at_once + self._first_step @ solved  #: P(accept H0), P(accept H1), mean length
-        # Rounding loses about 1e-16 of the probability per step, which shows after 1e10 steps.
-        self.total = float(self.answers[:2].sum())
-        self.answers /= self.total
-
-    def _change(self, values: Array, steps: int) -> Array:
-        """(K^steps - I) values, by repeated squaring."""
-        change = np.zeros_like(values)
-        for bit in range(steps.bit_length()):
-            if bit == len(self._powers):
-                power = 2 * self._powers[-1] + self._powers[-1] @ self._powers[-1]
-                power[np.abs(power) < 1e-100] = 0  # subnormal numbers are very slow
-                self._powers.append(power)
-            if steps >> bit & 1:
-                change += self._powers[bit] @ (values + change)
-        return change
-
-    def survival(self, n: int) -> float:
-        """P(still running after n samples)."""
-        return float(self._first_step @ (self._one + self._change(self._one, n - 1)))
+def _system(band: _Band, edges: Array, generator: Array, first_step: Array, order: int) -> AbsorbingChain:
+    """The equation on one mesh, with the first `order` polynomials."""
+    # The outermost panels lie beyond the thresholds, and only receive.
+    root_width = np.sqrt(np.diff(edges))
+    size = (edges.size - 3) * order
+    inner = generator[1:-1, :order]
+    one = np.outer(root_width[1:-1], np.eye(order)[0]).ravel()
+    return AbsorbingChain(
+        generator=inner[:, :, 1:-1, :order].reshape(size, size),
+        exits=[inner[:, :, side, 0].ravel() * root_width[side] for side in (0, -1)],
+        first_step=first_step[1:-1, :order].ravel(),
+        at_once=[first_step[side, 0] * root_width[side] for side in (0, -1)],
+        one=one,
+        above=one * np.repeat(edges[1:-2] >= band.midpoint, order),
+        deadline=band.max_samples,
+    )
