@@ -204,7 +204,7 @@ class Stream(Stateful):
         trace = trace[: data[0].size]
         used, self.llr, self.stopped = self.test.statistic.advance(self.memory, data, *self._thresholds, trace)
         self.n += used
-        require_finite(self.llr, self.n)
+        require_finite(self.test.statistic, self.llr, self.n)
 
 
 def require_test(test: SPRT) -> SPRT:

@@ -10,7 +10,7 @@ import numpy as np
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
 from oscar_lib.models import Seed, Spin
-from oscar_lib.simulation import Simulation
+from oscar_lib.simulation import Simulation, Truth
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import NO_TRACE, Data
 
@@ -106,7 +106,8 @@ def race(entries: Mapping[Key, Entry], rng: Seed = None) -> dict[Key, Simulation
                 in_phase = in_phase_noise + math.sqrt(check.non_negative("true_snr", snr)) * signals[kind]
             for runner in group:
                 runner.feed((in_phase, *quadrature))
-    return {key: runner.result() for key, runner in runners.items()}
+    truths = {key: Truth(entry.true_snr, entry.flip_prob, entry.model) for key, entry in entries.items()}
+    return {key: runner.result(str(truths[key])) for key, runner in runners.items()}
 
 
 class _Runner:
@@ -155,7 +156,9 @@ class _Runner:
         self.state = self.test.statistic.initial_state()
         self.n = 0
 
-    def result(self) -> Simulation:
-        """The finished trials."""
+    def result(self, drawn: str) -> Simulation:
+        """The finished trials, whose data was `drawn` from that model."""
         llr = np.array(self.ratios)
-        return Simulation(np.array(self.lengths), llr > self.test.midpoint, llr, np.array(self.member_ratios))
+        return Simulation(
+            np.array(self.lengths), llr > self.test.midpoint, llr, np.array(self.member_ratios), drawn=drawn
+        )

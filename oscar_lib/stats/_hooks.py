@@ -17,8 +17,11 @@ class Hooks:
 
     @property
     def is_exact(self) -> bool:
-        """Whether Λ is exactly the log-likelihood ratio of `spin` against white noise."""
-        return True
+        """Whether Λ is exactly the log-likelihood ratio of its `hypotheses`, or of `spin` against white noise.
+
+        Small error rates are then found by importance sampling, which is wrong for any other Λ.
+        """
+        return False
 
     @property
     def cost(self) -> int:

@@ -3,16 +3,20 @@
 Throughout, Λ is the log-likelihood ratio of H1 (a spin) against H0 (none), and an SNR is a linear power ratio.
 """
 
+import inspect
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from ..distributions import Distribution, frozen, is_distribution
 from ._hooks import Hooks
 
 NO_TRACE = np.empty(0)  #: given as `trace` when the path of Λ is not wanted
@@ -55,9 +59,25 @@ class Statistic(Hooks, ABC):
 
     A new statistic is a frozen dataclass with a field `snr`, the SNR that it is designed for, and **five members**:
     `known_noise`, `initial_state`, `advance`, `drifts` and `fixed_size`. All that follow them have defaults.
+
+    Those five run the test. To simulate or plan it, also say what makes the data: `hypotheses` for independent samples,
+    or `spin` for a spin in noise. Otherwise the paper's model is assumed, with a warning.
     """
 
     snr: float
+    #: The frozen SciPy distributions of a sample under H0 and under H1, if the samples are independent.
+    hypotheses: tuple[Distribution, ...] = ()
+    can_be_certain = False  #: whether an infinite Λ is a decision, and not an overflow
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that replaces `advance` has another Λ, so the shortcuts for its parent's do not pass to it."""
+        super().__init_subclass__(**options)
+        inherited = getattr(super(cls, cls), "advance", None)
+        if "advance" in vars(cls) and inherited is not Statistic.advance:
+            for name in {"by_energy", "is_exact"} - set(vars(cls)):
+                setattr(cls, name, False)
+            if "walk" not in vars(cls):
+                cls.walk = Statistic.walk  # type: ignore[method-assign]
 
     # The five members that a new statistic must define.
 
@@ -109,7 +129,8 @@ class Statistic(Hooks, ABC):
         trace = np.empty(data[0].size)
         if trace.size:
             used, last, _ = self.advance(self.initial_state(), data, -math.inf, math.inf, trace)
-            require_finite(last, used)
+            require_finite(self, last, used)
+            trace[used:] = last  # it has stopped early only if it is certain
         return trace
 
     @property
@@ -152,10 +173,36 @@ class Statistic(Hooks, ABC):
         """
         return False
 
+    @property
+    def declares_model(self) -> bool:
+        """Whether it says what makes the data, by any of `hypotheses`, `spin`, `by_energy` and `is_exact`."""
+        has_own_spin = inspect.getattr_static(self, "spin") is not Statistic.spin
+        return bool(self.hypotheses or has_own_spin or self.by_energy or self.is_exact)
+
+    def true_distribution(self, true_snr: float | Distribution) -> Distribution | None:
+        """The distribution of a sample that `true_snr` is or stands for, or None if it is the SNR of a spin."""
+        if is_distribution(true_snr):
+            return frozen("the true distribution", true_snr)
+        check.non_negative("true_snr", true_snr)
+        if not self.hypotheses:
+            return None
+        if true_snr not in (0, self.snr):
+            raise ValueError(
+                f"for {self}, 0 stands for H0 and {self.snr:g} for H1, but {true_snr:g} for nothing: "
+                "give the true distribution of a sample in its place, such as stats.norm(0.15)"
+            )
+        return self.hypotheses[bool(true_snr)]
+
     def walk(self, true_snr: float) -> Walk:
         """Λ as a random walk at `true_snr`. By default from `drifts`: right at H0 and H1, and linear elsewhere."""
         down, up = self.drifts()
         share = check.non_negative("true_snr", true_snr) / self.snr
+        if self.true_distribution(true_snr) is None and share not in (0, 1) and not self.declares_model:
+            warnings.warn(
+                f"{type(self).__name__} declares no model, so its drift is assumed to be linear in the SNR, as for a "
+                "spin's power. Wald's formulas are wrong here if it is not: use simulate, with the true distribution",
+                stacklevel=4,
+            )
         variance = 2 * (-down + (up + down) * min(share, 1))
         return Walk(down + (up - down) * share, variance, variance)
 
@@ -165,9 +212,9 @@ def ville_thresholds(pfa: float, pmiss: float) -> tuple[float, float]:
     return math.log(pmiss), -math.log(pfa)
 
 
-def require_finite(llr: float, n: int) -> None:
-    """Refuse an `llr` that has overflowed within `n` samples."""
-    if not math.isfinite(llr):
+def require_finite(statistic: Statistic, llr: float, n: int) -> None:
+    """Refuse an `llr` of that `statistic` which has overflowed within `n` samples."""
+    if not math.isfinite(llr) and not statistic.can_be_certain:
         raise ValueError(f"the likelihood ratio overflows by sample {n}: the data is too large for its noise level")
 
 

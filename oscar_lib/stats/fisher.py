@@ -79,6 +79,10 @@ class Fisher(Statistic):
         return laws.required_samples(laws.log_ratio_quantile, self.snr, pfa, pmiss)
 
     @property
+    def is_exact(self) -> bool:
+        return True
+
+    @property
     def by_energy(self) -> bool:
         return True
 

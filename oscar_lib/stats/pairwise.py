@@ -27,6 +27,11 @@ class Pairwise(Statistic):
     def known_noise(self) -> None:
         return None
 
+    @property
+    def is_exact(self) -> bool:
+        """For the ratios within each pair, which are all that it looks at."""
+        return True
+
     def initial_state(self) -> Array:
         return np.zeros(1)  # Λ itself
 

@@ -86,7 +86,7 @@ class Bank(Statistic):
         if len(weights) != len(members):
             raise ValueError(f"{len(weights)} weights for {len(members)} members")
         settle(self, members=members, weights=tuple(check.positive("weights", weight) for weight in weights))
-        settle(self, snr=self.weakest.snr)
+        settle(self, snr=self.weakest.snr, hypotheses=self.weakest.hypotheses)
 
     @classmethod
     def grid(
@@ -157,6 +157,10 @@ class Bank(Statistic):
     def spin(self) -> tuple[str, float]:
         """That of the `weakest` member."""
         return self.weakest.spin
+
+    @property
+    def declares_model(self) -> bool:
+        return self.weakest.declares_model
 
     @property
     def is_exact(self) -> bool:
