@@ -1,6 +1,7 @@
 """Hory and Hero's paper: sequential detection of a single electron spin.
 
 A *statistic*, `Energy` or `Fisher`, says how evidence accumulates; `SPRT` says when to stop.
+`Independent` is the statistic for a model of your own.
 To learn the paper, read in this order. Each file names the sections that it covers.
 
 1. `models`: the spin, the cantilever and the samples (section 2.1.1).
@@ -25,10 +26,12 @@ if TYPE_CHECKING:
     from .sprt import fixed_sample_size as fixed_sample_size
     from .stats.energy import Energy as Energy
     from .stats.fisher import Fisher as Fisher
+    from .stats.independent import Independent as Independent
 
 _HOMES = {
     "Energy": ".stats.energy",
     "Fisher": ".stats.fisher",
+    "Independent": ".stats.independent",
     "SPRT": ".sprt",
     "demodulate": ".chain.frequency",
     "fixed_sample_size": ".sprt",

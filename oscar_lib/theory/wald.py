@@ -1,7 +1,8 @@
 """Wald's approximations (section 3.1 of the paper), and the prediction of the sample number (section 3.2.2).
 
 Wald ignores any deadline, and the overshoot of Λ past a threshold. His formulas are then exactly those of a Brownian
-motion between two walls. Every `true_snr` here is the linear SNR of the data, which is 0 under H0.
+motion between two walls. Every `true_snr` here is the linear SNR of the data, which is 0 under H0. For
+`Independent` it is the true distribution of a sample.
 
 >>> from oscar_lib import Energy
 >>> test = SPRT(Energy(snr=0.1), pfa=0.02, pmiss=0.02)
@@ -18,21 +19,23 @@ from scipy.special import exprel
 
 from .. import _checks as check
 from .._checks import Array
+from ..distributions import Distribution, is_distribution
 from ..laws import exprel2
 from ..sprt import SPRT, fixed_sample_size
+from ..stats.independent import Independent
 
 
-def oc(test: SPRT, true_snr: float) -> float:
+def oc(test: SPRT, true_snr: float | Distribution) -> float:
     """The operating characteristic L, the probability that `test` accepts H0 at `true_snr`: (A^h - 1) / (A^h - B^h)."""
     return _exit(test, true_snr).at_low
 
 
-def asn(test: SPRT, true_snr: float) -> float:
+def asn(test: SPRT, true_snr: float | Distribution) -> float:
     """The average sample number of `test` at `true_snr`: (L log B + (1 - L) log A) / drift."""
     return _exit(test, true_snr).time
 
 
-def rse(test: SPRT, true_snr: float) -> float:
+def rse(test: SPRT, true_snr: float | Distribution) -> float:
     """The relative sample efficiency of `test` at `true_snr`: the fixed-size test's length over `asn` (section 3)."""
     return fixed_sample_size(test) / asn(test, true_snr)
 
@@ -94,6 +97,8 @@ def brownian_exit(drift: float, variance: float, low: float, high: float) -> Exi
     return Exit(float(at_low), float(at_high), float(time))
 
 
-def _exit(test: SPRT, true_snr: float) -> Exit:
+def _exit(test: SPRT, true_snr: float | Distribution) -> Exit:
+    if is_distribution(true_snr) and not isinstance(test.statistic, Independent):
+        raise ValueError("Wald's formulas take a true distribution only for Independent: use simulate")
     walk = test.statistic.walk(true_snr)
     return brownian_exit(walk.drift, walk.wald_variance, test.log_b, test.log_a)

@@ -32,6 +32,7 @@ STATISTICS = {
     "Energy": Listing("oscar_lib.stats.energy", test="energy", modelled=True),
     "Fisher": Listing("oscar_lib.stats.fisher", test="fisher", modelled=True),
     "Pairwise": Listing("oscar_lib.stats.pairwise", test=None, modelled=False),
+    "Independent": Listing("oscar_lib.stats.independent", test=None, modelled=False),
     "Filtered": Listing("oscar_methods.stats.filtered", test=None, modelled=True),
     "Telegraph": Listing("oscar_methods.stats.telegraph", test="telegraph", modelled=True),
     "Bank": Listing("oscar_methods.stats.bank", test="bank", modelled=False),
