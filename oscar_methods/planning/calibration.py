@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from oscar_lib._checks import Array
-from oscar_lib.simulation import simulate
+from oscar_lib.laws import first_true
+from oscar_lib.simulation import simulate, undeclared
 from oscar_lib.sprt import SPRT, fixed_sample_size, require_test
+from oscar_lib.stats.independent import Independent
 from oscar_lib.theory import wald
 
 from . import budget, passbands, strides
@@ -19,6 +22,8 @@ _NARROWEST = 1e-6  # the least distance of a threshold from zero
 _FINEST_TOLERANCE = 1e-5  # what the integral equation can deliver
 _WIDEST_TOLERANCE_OF_STRIDES = 0.08  # the rest of their stated error is the model's own, which does not scatter
 _MOST_STEPS = 40
+_RESOLUTION = 0.005  # of a threshold, where the error rates move in jumps
+_DRIFT_TRIALS = 200  # they give a drift to about 5%
 _FEWEST_ERRORS = 5  # that a simulation must expect, to place a quantile
 
 #: For the distances (log A, -log B): log(achieved / allowed) of each error rate, and how closely that is known.
@@ -30,8 +35,9 @@ def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
 
     Wald's thresholds ignore the overshoot, so they err less often than allowed and take longer than needed. Under a
     deadline they err more often. The calibrated rates match as closely as `performance` knows them, which is within
-    two standard errors where it simulates. A rate stays lower only if a single sample already beats it. For a `Bank`
-    the miss rate is matched at its weakest member, and is no longer guaranteed at the others.
+    two standard errors where it simulates. A rate stays lower only if a single sample already beats it, or if discrete
+    samples make it move in jumps. For a `Bank` the miss rate is matched at its weakest member, and is no
+    longer guaranteed at the others.
 
     Parameters
     ----------
@@ -48,7 +54,8 @@ def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
     Raises
     ------
     ValueError
-        If no thresholds can meet the test's deadline, or if the trials are too few to measure the rates.
+        If no thresholds can meet the test's deadline, if the trials are too few to measure the rates, or if the
+        statistic declares no model and the paper's does not fit it.
 
     Examples
     --------
@@ -58,6 +65,8 @@ def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
     [0.011, 0.02]
     """
     test = replace(require_test(test), thresholds=None)
+    if not test.statistic.declares_model:
+        _require_assumed_model(test, rng)
     if test.max_samples is not None and test.max_samples < (shortest := shortest_deadline(test, rng)):
         about = "" if test.statistic.by_energy else "about "
         raise ValueError(
@@ -69,7 +78,40 @@ def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
         return _residuals(_with_thresholds(test, distances), trials, rng)
 
     start = np.array([test.log_a, -test.log_b])
+    if test.statistic.hypotheses and performance(test, trials=trials, rng=rng).method_name == "enumeration":
+        return _narrowest(test)
     return _with_thresholds(test, _newton(residuals, start, has_deadline=test.max_samples is not None))
+
+
+def _require_assumed_model(test: SPRT, seed: int) -> None:
+    """Refuse a statistic whose ratio does not move as its own `drifts` say, under the model that is assumed for it."""
+    for snr, drift in zip((0.0, test.statistic.snr), test.statistic.drifts(), strict=True):
+        run = simulate(test, snr, _DRIFT_TRIALS, seed, model=test.statistic.spin[0])
+        if not 1 / 3 < run.llr.mean() / run.asn / drift < 3:
+            raise ValueError(
+                f"cannot calibrate, as the assumed model contradicts `drifts`. {undeclared(test.statistic)}"
+            )
+
+
+def _narrowest(test: SPRT) -> SPRT:
+    """The narrowest thresholds that keep both error rates, where those move in jumps and Newton's method cannot settle.
+
+    Widening a threshold lowers its own error rate, and raises the other. So widen each in turn by as little as will do.
+    """
+    distances = np.full(2, _RESOLUTION)
+
+    def is_allowed(side: int, moves: int) -> bool:
+        wider = _with_thresholds(test, distances + (moves - 1) * _RESOLUTION * np.eye(2)[side])
+        found = performance(wider, side * test.statistic.snr)
+        return found.p_accept_h0 <= test.pmiss if side else found.p_accept_h1 <= test.pfa
+
+    for _ in range(_MOST_STEPS):
+        before = distances.copy()
+        for side in (0, 1):
+            distances[side] += (first_true(partial(is_allowed, side)) - 1) * _RESOLUTION
+        if np.array_equal(distances, before):
+            return _with_thresholds(test, distances)
+    raise ValueError("calibration did not converge: allow a later deadline")
 
 
 def _with_thresholds(test: SPRT, distances: Array) -> SPRT:
@@ -137,7 +179,7 @@ def shortest_deadline(test: SPRT, rng: int = 0) -> int:
         In samples. It is exact for `Energy` and `Fisher`, and good to a few per cent for the others.
     """
     statistic = test.statistic
-    if statistic.by_energy:
+    if statistic.by_energy or isinstance(statistic, Independent):
         return fixed_sample_size(test)
     if passbands.applies(statistic) and strides.suits(replace(test, max_samples=None), 0, 0.5):
         return statistic.own_fixed_size(test.pfa, test.pmiss)

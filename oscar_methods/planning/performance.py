@@ -1,13 +1,18 @@
 """What a test will do under a given truth, by the best method that the statistic allows."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from oscar_lib import _checks as check
+from oscar_lib.distributions import Distribution, TooManyValues
 from oscar_lib.models import Spin
 from oscar_lib.noise import WHITE, Noise, named
+from oscar_lib.simulation import Sampled, truth_of
 from oscar_lib.sprt import SPRT, require_test
+from oscar_lib.stats.independent import Independent
 
-from . import coarse_trials, diffusion, integral_equation, passbands, plain_trials, strides
+from . import any_steps, coarse_trials, diffusion, integral_equation, passbands, plain_trials, strides
 from .results import Performance as Performance
 
 METHODS = ("auto", "integral", "diffusion", "strides", "simulation")
@@ -15,7 +20,7 @@ METHODS = ("auto", "integral", "diffusion", "strides", "simulation")
 
 def performance(
     test: SPRT,
-    true_snr: float = 0.0,
+    true_snr: float | Distribution = 0.0,
     *,
     true_flip_prob: float | None = None,
     model: str | None = None,
@@ -32,13 +37,14 @@ def performance(
     test
         The test.
     true_snr
-        The SNR of the spin that is really there, as a power ratio per sample. 0 means no spin.
+        The SNR of the spin that is really there, as a power ratio per sample. 0 means no spin. Or a frozen SciPy
+        distribution, from which the samples come independently.
     true_flip_prob, model, noise, phase_deg
         How else the data differs from what the statistic assumes, as in `oscar_lib.simulate`. Giving any but the
         first means plain simulation.
     method
-        ``auto`` takes the integral equation for `Energy`, the corrected diffusion where steps are tiny, strides
-        for any other long test, and otherwise simulation. ``integral``, ``diffusion``, ``strides`` or
+        ``auto`` takes the integral equation for `Energy` and `Independent`, the corrected diffusion where steps are
+        tiny, strides for any other long test, and otherwise simulation. ``integral``, ``diffusion``, ``strides`` or
         ``simulation`` forces one.
     trials
         The number of trials, if there is a simulation. It is then a plain one, unless strides are forced.
@@ -68,23 +74,40 @@ def performance(
     """
     test = require_test(test)
     method = check.one_of("method", method, METHODS)
-    true_snr = check.non_negative("true_snr", true_snr)
     seed = check.count("rng", rng, least=0)
     if trials is not None:
         trials = check.count("trials", trials, least=2)
     departures = _departures(true_snr, true_flip_prob, model, noise, phase_deg)
-    return _by_best_method(test, true_snr, departures, method, trials, seed)
+    truth, drawn = truth_of(test.statistic, true_snr, **departures)
+    if isinstance(truth, Sampled):
+        found = _for_a_distribution(test, truth.distribution, method, trials, seed)
+    else:
+        found = _by_best_method(test, truth.snr, departures, method, trials, seed)
+    if found is None:
+        raise ValueError(f"method {method!r} does not apply to this test, or does not converge on it")
+    return replace(found, drawn=drawn)
+
+
+def _for_a_distribution(
+    test: SPRT, truth: Distribution, method: str, trials: int | None, seed: int
+) -> Performance | None:
+    """Computed where that is accurate, and otherwise simulated."""
+    if type(test.statistic) is Independent and method in ("auto", "integral"):
+        with suppress(TooManyValues):
+            if found := any_steps.evaluate(test, test.statistic.steps(truth)):
+                return found
+    return plain_trials.evaluate(test, truth, {}, trials, seed) if method in ("auto", "simulation") else None
 
 
 def _by_best_method(
     test: SPRT, true_snr: float, departures: dict[str, Any], method: str, trials: int | None, seed: int
-) -> Performance:
+) -> Performance | None:
     """Go down the methods, from the most precise to the most general, and take the first that serves."""
     statistic = test.statistic
     auto = method == "auto"
 
     # The two equations know only the statistic's own model of the data.
-    if not departures and diffusion.applies(walk := statistic.walk(true_snr)):
+    if statistic.declares_model and not departures and diffusion.applies(walk := statistic.walk(true_snr)):
         brownian = diffusion.Diffusion(test, walk)
         if method == "integral" or (auto and not diffusion.beats_integral_equation(brownian, walk)):
             solved = integral_equation.evaluate(test, walk)
@@ -106,7 +129,7 @@ def _by_best_method(
 
     if auto or method == "simulation":
         return plain_trials.evaluate(test, true_snr, departures, trials, seed)
-    raise ValueError(f"method {method!r} does not apply to this test, or does not converge on it")
+    return None
 
 
 def _departures(
