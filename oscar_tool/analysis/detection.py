@@ -13,14 +13,14 @@ from oscar_methods.stats.bank import members_of
 
 from ..physical_options import GivenTimes, PhysicalOptions
 from ..quantities import Given, linear_snr
-from ..readers.recording import Reading
+from ..readers.recording import PathOrArrays, Reading, is_path
 from .checkpoint import open_store
 from .report import Detection
 from .run import Inputs, Run, open_run
 
 
 def detect(
-    path: PathLike,
+    path: PathOrArrays,
     *,
     signal: Given | None = None,
     correlation_time: GivenTimes | None = None,
@@ -28,7 +28,7 @@ def detect(
     snr_db: float | None = None,
     channel: str | int | None = None,
     quadrature: str | int | None = None,
-    control: PathLike | None = None,
+    control: PathOrArrays | None = None,
     rate: float | None = None,
     state: PathLike | None = None,
     delimiter: str | None = None,
@@ -46,7 +46,8 @@ def detect(
     Parameters
     ----------
     path
-        The recording, or ``-`` for text on standard input.
+        The recording, or ``-`` for text on standard input. Or the samples themselves: one array, or a pair ``(x, y)``.
+        Give their `rate`, and `signal` as a bare number in their unit.
     signal
         The weakest spin to find. At baseband it gives the levels ±signal in the in-phase channel, before any lock-in
         filter. At the other stages it is the frequency shift. A number is in the channel's unit, or in Hz at the
@@ -61,7 +62,7 @@ def detect(
         The channel to test, and the one that holds noise alone: a name, or a position from 1. By default they are
         X and Y, or the first two.
     control
-        A recording without a spin, in place of the quadrature channel. It is read with the same options.
+        A recording or an array without a spin, in place of the quadrature channel. It is read with the same options.
     rate
         The recording's sample rate, Hz. By default the file gives it.
     state
@@ -156,15 +157,15 @@ def detect(
 
 
 def _parameters(inputs: Inputs, run: Run, stated: PhysicalOptions) -> dict[str, Any]:
-    """The keyword arguments with which `detect` repeats this run, as JSON values."""
+    """The keyword arguments with which `detect` repeats this run, as JSON values. Arrays are left out."""
     return {
-        "path": os.fspath(inputs.path),
+        "path": os.fspath(inputs.path) if is_path(inputs.path) else None,
         **stated.as_given(run.pipeline.settings),
         "channel": inputs.channel,
         "quadrature": inputs.quadrature,
         **asdict(inputs.reading),
         "rate": run.source.signal.rate,
-        "control": None if inputs.control is None else os.fspath(inputs.control),
+        "control": os.fspath(inputs.control) if is_path(inputs.control) else None,
     }
 
 

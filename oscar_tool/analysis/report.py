@@ -57,7 +57,7 @@ class Detection(Readable):
     warnings
         One sentence for each thing that was guessed, or that looks wrong.
     parameters
-        The keyword arguments with which `detect` repeats this result.
+        The keyword arguments with which `detect` repeats this result. Arrays are not kept: None stands for them.
     evidence
         Some sample numbers, and the log-likelihood ratio at each.
     rate, rate_source, unit
@@ -219,7 +219,7 @@ class Detection(Readable):
     @property
     def title(self) -> str:
         """The file and the decision in words, for a picture."""
-        name = printable(Path(self.parameters["path"]).name)
+        name = printable(Path(self.parameters["path"] or "arrays").name)
         warned = f", with {wording.counted_warnings(self.warnings)}" if self.warnings else ""
         return f"{name}: {self.decision} after {self.n:,} samples{warned}"
 

@@ -5,10 +5,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 from oscar_lib._checks import Array
-from oscar_lib._files import PathLike
 
 from ..physical_options import PhysicalOptions
-from ..readers.recording import Reading
+from ..readers.recording import PathOrArrays, Reading
 from ..readers.table import Stake
 from .channels import Request, Source
 from .checkpoint import State, Store
@@ -22,11 +21,11 @@ from .settings import Settings
 class Inputs:
     """What to read, and how. The fields are the options of `oscar_tool.detect`."""
 
-    path: PathLike
+    path: PathOrArrays
     reading: Reading
     channel: str | int | None = None
     quadrature: str | int | None = None
-    control: PathLike | None = None
+    control: PathOrArrays | None = None
     #: A pilot is read only for its noise. So it is read to its end even if it is a stream, and may have one channel.
     is_pilot: bool = False
 
