@@ -57,6 +57,7 @@ def test_false_alarms_are_counted_and_not_weighted_for_another_model():
     with pytest.warns(UserWarning, match="Level declares no model"):
         found = plan(TEST, trials=3000)
     assert abs(found.h0.error - performance(SAME).p_accept_h1) < Z * found.h0.error_se
+    assert "the paper's model is only assumed" in str(found)
 
 
 @pytest.mark.parametrize("evaluate", [simulate, performance])
@@ -92,7 +93,7 @@ def test_declared_hypotheses_are_drawn_and_calibrated_for():
     same = SPRT(SAME.statistic, thresholds=calibrated.thresholds)
     for error, allowed in ((performance(same, 0).p_accept_h1, 0.1), (performance(same, 1).p_accept_h0, 0.2)):
         assert abs(error - allowed) < Z * math.sqrt(allowed * (1 - allowed) / 1000)
-    with pytest.raises(ValueError, match="give the true distribution"):
+    with pytest.raises(ValueError, match="use simulate, with its distribution"):
         wald.oc(test, 0.025)
 
 

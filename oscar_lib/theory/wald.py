@@ -98,7 +98,9 @@ def brownian_exit(drift: float, variance: float, low: float, high: float) -> Exi
 
 
 def _exit(test: SPRT, true_snr: float | Distribution) -> Exit:
-    if is_distribution(true_snr) and not isinstance(test.statistic, Independent):
-        raise ValueError("Wald's formulas take a true distribution only for Independent: use simulate")
-    walk = test.statistic.walk(true_snr)
+    statistic = test.statistic
+    needs_steps = is_distribution(true_snr) or (statistic.hypotheses and true_snr not in (0, statistic.snr))
+    if needs_steps and not isinstance(statistic, Independent):
+        raise ValueError("Wald's formulas cover this truth only for Independent: use simulate, with its distribution")
+    walk = statistic.walk(true_snr)
     return brownian_exit(walk.drift, walk.wald_variance, test.log_b, test.log_a)

@@ -36,8 +36,8 @@ def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
     Wald's thresholds ignore the overshoot, so they err less often than allowed and take longer than needed. Under a
     deadline they err more often. The calibrated rates match as closely as `performance` knows them, which is within
     two standard errors where it simulates. A rate stays lower only if a single sample already beats it, or if discrete
-    samples make it move in jumps. For a `Bank` the miss rate is matched at its weakest member, and is no
-    longer guaranteed at the others.
+    samples make it move in jumps. For a `Bank` the miss rate is matched at its weakest member, and is no longer
+    guaranteed at the others.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ def calibrate(test: SPRT, *, trials: int | None = None, rng: int = 0) -> SPRT:
         return _residuals(_with_thresholds(test, distances), trials, rng)
 
     start = np.array([test.log_a, -test.log_b])
-    if test.statistic.hypotheses and performance(test, trials=trials, rng=rng).method_name == "enumeration":
+    if isinstance(test.statistic, Independent) and performance(test, trials=trials).method_name == "enumeration":
         return _narrowest(test)
     return _with_thresholds(test, _newton(residuals, start, has_deadline=test.max_samples is not None))
 

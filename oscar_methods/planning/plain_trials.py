@@ -1,6 +1,7 @@
 """Plain simulation: the real test on simulated samples. It serves for any statistic, spin and noise."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -42,8 +43,10 @@ def evaluate(
     """
     statistic = test.statistic
     h0, h1 = statistic.hypotheses or (0.0, statistic.snr)
-    if not statistic.declares_model and not is_distribution(true_snr) and "true_flip_prob" not in departures:
-        departures = {"model": statistic.spin[0]} | departures  # `performance` has warned that it is only assumed
+    is_stated = is_distribution(true_snr) or "true_flip_prob" in departures or "model" in departures
+    is_assumed = not statistic.declares_model and not is_stated
+    if is_assumed:
+        departures = {"model": statistic.spin[0]} | departures  # `performance` has warned already
     if trials is None:
         leaping = statistic.by_energy and not departures and not is_distribution(true_snr)
         trials = budget.affordable_trials(test, _guessed_length(test, true_snr, departures), leaping)
@@ -59,7 +62,8 @@ def evaluate(
 
     p, p_error = weighted or (run.p_accept_h1, run.p_se)
     accepts_h1 = weighted is None or true_snr == h0
-    return results.from_trials(test, run, accepts_h1=accepts_h1, p=p, p_error=p_error, asn_error=run.asn_se)
+    found = results.from_trials(test, run, accepts_h1=accepts_h1, p=p, p_error=p_error, asn_error=run.asn_se)
+    return replace(found, method=f"{found.method}; the paper's model is only assumed") if is_assumed else found
 
 
 def _guessed_length(test: SPRT, true_snr: float | Distribution, departures: dict[str, Any]) -> float:
