@@ -3,6 +3,10 @@
 `Balanced` learns the noise as it goes, and no formula gives the distribution of its scores. So it is run on simulated
 records, on a grid of samples as coarse as its spin allows, and `strides` then works with the scores that it gave.
 
+A very weak spin cannot be measured so: its tiny scores drown among the few large ones that chance brings while the
+noise is being learnt. But its scores are simply proportional to its SNR, as in the paper's Brownian limit (Section
+3.2). So they are measured for a stronger spin, and scaled down by the formula for the drift. See `strengthening`.
+
 The constants are tuned. `python benchmarks/planning.py accuracy` compares the outcome with plain trials.
 """
 
@@ -26,6 +30,8 @@ from .ratio_paths import Z_GRID, BlockRatio, BrownianRatio, epoch, scale_scatter
 SAMPLED_BLOCKS = 120_000
 #: A test of fewer blocks than this is simulated block by block, and a longer one as a Brownian motion.
 FEW_BLOCKS = 150
+#: A test of more blocks than this is measured with a stronger spin, for which it would take about this many.
+_MOST_BLOCKS = 1000
 #: A typical distance to a threshold, log 50, for counting those blocks.
 _TYPICAL_THRESHOLD = 4
 #: The largest flip probability per sample of the coarse grid.
@@ -67,6 +73,33 @@ def measure(
     BrownianRatio
         A `BlockRatio`, if the test takes few blocks.
     """
+    stronger = strengthening(statistic.drifts()[0], statistic.block)
+    measured = replace(statistic, snr=stronger * statistic.snr)
+    slower = measured.drifts()[0] / statistic.drifts()[0]
+    return _sampled(measured, stronger * true_snr, flip_prob, length / slower, effort, seed).slowed(slower)
+
+
+def strengthening(drift: float, block: int) -> float:
+    """By what factor to raise the SNR, of both the design and the truth, before the scores are sampled.
+
+    Parameters
+    ----------
+    drift
+        Of the ratio without a spin, per sample. At low SNR it goes as the square of the SNR.
+    block
+        The samples in a block.
+
+    Returns
+    -------
+    float
+        1, unless the test is very long.
+    """
+    return math.sqrt(max(_TYPICAL_THRESHOLD / abs(drift * block) / _MOST_BLOCKS, 1.0))
+
+
+def _sampled(
+    statistic: Balanced, true_snr: float, flip_prob: float, length: float, effort: float, seed: int
+) -> BrownianRatio:
     factor = max(min(statistic.design.group / 2, _COARSEST_FLIP_PROB / flip_prob), 1.0)
     coarse = replace(statistic, snr=statistic.snr * factor, flip_prob=statistic.flip_prob * factor)
     coarse_snr, coarse_flip_prob = passbands.coarser(true_snr, flip_prob, statistic.block / coarse.block)

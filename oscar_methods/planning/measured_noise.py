@@ -22,7 +22,7 @@ from oscar_lib._checks import Array
 from oscar_lib._display import duration
 from oscar_lib.simulation import Simulation
 from oscar_lib.sprt import SPRT, Result
-from oscar_lib.stats.base import NO_TRACE, Data, Statistic
+from oscar_lib.stats.base import Data, Statistic
 
 from ..spectrum import Spectrum
 from ..stats.balanced import Balanced
@@ -48,8 +48,10 @@ _COARSEST_WITH_MATCHED_GAINS = 0.004  # matching costs 20% at 0.04, which a fine
 # Whole trials:
 MOST_TRIALS = 600
 _FEWEST_TRIALS = 200  # if fewer fit into the budget, strides give the answer
-_TRIAL_SAMPLES = 1.8e7  # that budget, in coarse samples
-_PATIENCE = 3  # trials that prove longer than expected may use this many times the budget
+_FEWEST_TRIALS_OF_A_BANK = 100  # which strides model less well
+_TRIAL_SAMPLES = 1.4e7  # that budget, in coarse samples
+_COST_OF_FITS = 30_000  # coarse samples' worth of time, for each member in each trial
+_PATIENCE = 1.5  # trials that prove longer than expected may use this many times the budget
 _TRIALS_IN_A_RECORD = 16
 # Sampled scores:
 _SAMPLED_BLOCKS = 12_000
@@ -242,10 +244,10 @@ class InMeasuredNoise:
         measured = self._measure(weakest, guess, False, weakest.slowdown * in_white_noise, _EFFORT_FOR_FIXED_SIZE, seed)
         return papers, measured.head + math.ceil(in_white_noise * white.loss / measured.loss)
 
-    def _source(self, with_spin: bool, factor: int) -> Source:
-        """Records on a grid that is `factor` times coarser, with the spin at its own level."""
+    def _source(self, signal: float, factor: int) -> Source:
+        """Records on a grid that is `factor` times coarser, with a spin of that `signal`, which may be 0."""
         flip_prob = self.spin.flip_prob
-        level = self.signal * _averaged_level(flip_prob, factor) if with_spin else 0.0
+        level = signal * _averaged_level(flip_prob, factor)
         return self._noise.source(level, coarser_flip_prob(flip_prob, factor), self._filter, factor)
 
     def _by_trials(self, moving: MovingTest, seed: int) -> Performance | None:
@@ -255,13 +257,13 @@ class InMeasuredNoise:
         factor = min(_coarsening(member.statistic) for member in self._members)
         longest_block = max(member.head + member.block for member in self._members)
         length = (moving.typical_length + longest_block) / factor
-        trials = min(int(_TRIAL_SAMPLES / length), MOST_TRIALS)
-        if _TRIAL_SAMPLES / length < _FEWEST_TRIALS:
+        affordable = int(_TRIAL_SAMPLES / (length + _COST_OF_FITS * len(self._members)))
+        if affordable < (_FEWEST_TRIALS if len(self._members) == 1 else _FEWEST_TRIALS_OF_A_BANK):
             return None
         members = [_coarser_statistic(member.statistic, factor) for member in self._members]
         deadline = None if test.max_samples is None else math.ceil(test.max_samples / factor)
         coarse = replace(_with_members(test, members), max_samples=deadline)
-        source = self._source(with_spin, factor)
+        source = self._source(with_spin * self.signal, factor)
         record = math.ceil(_TRIALS_IN_A_RECORD * length)
         rng = np.random.default_rng([seed, with_spin])
 
@@ -269,7 +271,7 @@ class InMeasuredNoise:
             first, second, spin = source(record, rng)
             return first + spin, second
 
-        ends = _back_to_back(coarse, draw, trials)
+        ends = _back_to_back(coarse, draw, min(affordable, MOST_TRIALS))
         if ends is None:
             return None
 
@@ -297,9 +299,11 @@ class InMeasuredNoise:
         self, member: _Member, guess: BrownianRatio, with_spin: bool, length: float, effort: float, seed: int
     ) -> BrownianRatio:
         """Model one member from its scores on simulated records, for a test of about `length` samples."""
-        statistic = member.statistic
+        louder = math.sqrt(balanced_scores.strengthening(guess.loss, member.block))
+        statistic = replace(member.statistic, signal=louder * member.statistic.signal)
+        slower = statistic.in_white_noise(member.white_var).drifts()[0] / member.in_white_noise.drifts()[0]
         factor = _coarsening(statistic)
-        coarse = _coarser_statistic(statistic, factor)
+        coarse = _coarser_statistic(replace(statistic, any_phase=False), factor)
 
         few_blocks = balanced_scores.takes_few_blocks(_pace(guess), member.block)
         blocks = min(balanced_scores.blocks_in_a_record(length / member.block, few_blocks), _LONGEST_RECORD)
@@ -307,7 +311,8 @@ class InMeasuredNoise:
         affordable = min(_SAMPLED_BLOCKS / (blocks + _COST_OF_A_RECORD), _SAMPLED_SAMPLES / n)
         runs = max(int(effort * affordable), _FEWEST_RUNS)
 
-        draw = partial(self._source(with_spin, factor), n, np.random.default_rng([seed, with_spin]))
+        source = self._source(with_spin * louder * self.signal, factor)
+        draw = partial(source, n, np.random.default_rng([seed, with_spin]))
         times = []
 
         def scores_of(i: Array, q: Array) -> Array:
@@ -322,7 +327,7 @@ class InMeasuredNoise:
         mean_ends = np.mean(times, axis=0)
         block = round((mean_ends[-1] - mean_ends[0]) / (blocks - 1))
         ratio = balanced_scores.modelled(scores, _STAKE, block, statistic.phases, few_blocks)
-        return replace(ratio, head=max(round(mean_ends[0]) - block, 0))
+        return replace(ratio.slowed(slower), head=max(round(mean_ends[0]) - block, 0))
 
 
 def _back_to_back(test: SPRT, draw: Callable[[], Data], trials: int) -> list[Result] | None:
@@ -389,22 +394,17 @@ def _averaged_level(flip_prob: float, factor: int) -> float:
 
 
 def _bets(statistic: BalancedSignal, i: Array, q: Array, blocks: int) -> tuple[Array, Array]:
-    """The sample numbers and the scores of the first bets, at the in-phase channel's own phase.
-
-    The record is periodic, and is repeated if it proves too short.
-    """
+    """The sample numbers and the scores of the first bets. The record is periodic, and is repeated if need be."""
     state = statistic.initial_state()
-    ends = []
-    ratios = [0.0]
-    n = 0
-    while n < _MOST_REPEATS * i.size:
-        start = n % i.size
-        # No ratio lies between these thresholds, so the statistic stops at the end of every block.
-        n += statistic.advance(state, (i[start:], q[start:]), math.inf, math.inf, NO_TRACE)[0]
-        if state[-statistic.phases] != ratios[-1]:
-            ends.append(n)
-            ratios.append(state[-statistic.phases])
-        if len(ends) == blocks:
-            bets = np.expm1(np.diff(ratios)) / _STAKE
-            return np.array(ends, dtype=float), np.arctanh(bets.clip(-1 + 1e-9, 1 - 1e-9))
+    trace = np.zeros(i.size + 1)  # the ratio before the record, and after each of its samples
+    ends = gains = np.empty(0)
+    for repeat in range(_MOST_REPEATS):
+        trace[0] = trace[-1]
+        statistic.advance(state, (i, q), -math.inf, math.inf, trace[1:])
+        moved = np.flatnonzero(trace[1:] != trace[:-1])
+        ends = np.append(ends, repeat * i.size + moved + 1)
+        gains = np.append(gains, trace[moved + 1] - trace[moved])
+        if ends.size >= blocks:
+            bets = np.expm1(gains[:blocks]) / _STAKE
+            return ends[:blocks], np.arctanh(bets.clip(-1 + 1e-9, 1 - 1e-9))
     raise ValueError("the test finds no steady noise level in noise like the pilot's: remove its drift or slow lines")

@@ -82,7 +82,7 @@ class BrownianRatio:
         return np.column_stack([np.cos(angles), np.sin(angles)])[:, : _planes(self.phases)]
 
     def slowed(self, factor: float) -> "BrownianRatio":
-        """The same motion, taking longer.
+        """The same motion, taking longer in smaller steps.
 
         Parameters
         ----------
@@ -94,7 +94,10 @@ class BrownianRatio:
         BrownianRatio
         """
         spreads = tuple(spread / math.sqrt(factor) for spread in self.spreads)
-        return replace(self, gain=self.gain / factor, loss=self.loss / factor, spreads=spreads)
+        below, above = (overshoot / math.sqrt(factor) for overshoot in self.overshoot)
+        return replace(
+            self, gain=self.gain / factor, loss=self.loss / factor, spreads=spreads, overshoot=(below, above)
+        )
 
     def start(self, trials: int, rng: np.random.Generator) -> Array:
         """What each trial must remember, before its first sample.

@@ -33,6 +33,8 @@ _LONG_IN_CORRELATION_TIMES = 500
 _LONG_IN_KEPT_SAMPLES = 100  # for a statistic that subsamples
 _LONG_IN_SAMPLES = 4000
 
+_FAR_STRONGER = 2.5  # times the designed SNR; at 2 the strides are right to 2%, and at 4 they are 13% short
+
 # The relative standard error of the model itself, as measured against plain trials.
 _ERROR_ON_LENGTHS = 0.015
 _ERROR_ON_LENGTHS_WITH_UNEQUAL_BLOCKS = 0.08  # the blocks of a bank's members blur their correlations
@@ -72,6 +74,29 @@ def suits(test: SPRT, true_snr: float, flip_prob: float) -> bool:
     return moving.typical_length > max(
         _LONG_IN_CORRELATION_TIMES / (2 * slowest), _LONG_IN_KEPT_SAMPLES * leader.step, _LONG_IN_SAMPLES
     )
+
+
+def raises_bets(test: SPRT, true_snr: float, flip_prob: float) -> bool:
+    """Whether a `Balanced` will raise its bets during a long test, because the spin is far stronger than designed.
+
+    Strides take the bets of a long test to be steady, and would make it up to three times too short.
+
+    Parameters
+    ----------
+    test, true_snr, flip_prob
+        As for `suits`.
+
+    Returns
+    -------
+    bool
+    """
+    if not test.statistic.blockwise:
+        return False
+    moving = MovingTest.from_formulas(test, true_snr, flip_prob)
+    ratio = moving.ratios[moving.leader]
+    block = members_of(test.statistic).statistics[moving.leader].block
+    designed_gain = 2 * ratio.loss
+    return ratio.gain > _FAR_STRONGER * designed_gain and not balanced_scores.takes_few_blocks(ratio.loss, block)
 
 
 def evaluate(test: SPRT, true_snr: float, flip_prob: float, seed: int) -> results.Performance:
@@ -152,7 +177,7 @@ def _with_measured_scores(moving: MovingTest, measure: Measure, length: float) -
     # The members that may decide get the largest samples. Those that are soon far below log B need none.
     leader = moving.ratios[moving.leader]
     drifts = np.array([ratio.drift for ratio in moving.ratios])
-    efforts = 1 / (1 + 10 * (leader.drift - drifts) / (abs(leader.drift) + leader.loss))
+    efforts = 1 / (1 + (leader.drift - drifts) / (abs(leader.drift) + leader.loss))
     efforts[drifts < -4 * abs(leader.drift) - leader.loss] = 0
     efforts /= efforts.sum()
 
