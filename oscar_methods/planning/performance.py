@@ -122,7 +122,7 @@ def _by_best_method(
         if method == "strides":
             return strides.evaluate(test, true_snr, flip_prob, seed)
         plain_trials_leap = statistic.by_energy and not departures  # and are then both exact and fast
-        if auto and trials is None and not plain_trials_leap:
+        if auto and trials is None and not plain_trials_leap and not strides.raises_bets(test, true_snr, flip_prob):
             if strides.suits(test, true_snr, flip_prob):
                 return strides.evaluate(test, true_snr, flip_prob, seed)
             return coarse_trials.evaluate(test, true_snr, flip_prob, seed)
