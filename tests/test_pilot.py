@@ -78,9 +78,19 @@ def test_pink_noise_is_not_taken_for_a_filter_and_a_filter_is_found(time_constan
     """What counts is the power that is left at the spin's bandwidth. The fit's table has steps of 10% in frequency."""
     bandwidth = np.array([1 / 30])
     chunks = Instrument(time_constant, corner).chunks(1e9, rng)
-    fits = [PilotNoise.of(spectrum_of(*next(chunks)[0]), match_gains=False).filter(1.0, NO_FILTER) for _ in range(8)]
+    fits = [PilotNoise.of(spectrum_of(*next(chunks)[0]), match_gains=False).filter(1.0) for _ in range(8)]
     expected = (1 + (bandwidth[0] * time_constant) ** 2) ** -4
     assert [fit.passed(bandwidth)[0] for fit in fits] == pytest.approx([expected] * 8, rel=0.15)
+
+
+def test_the_filter_of_a_pilot_does_not_depend_on_the_signal(rng):
+    """The long blocks of a weak spin see only the start of the slope, where every order looks alike."""
+    pole = np.exp(-1 / 3)
+    for _ in range(3):
+        pilot = spectrum_of(*signal.lfilter([1.0], np.poly([pole, pole]), rng.standard_normal((2, 130_000))))
+        tests = [SPRT(BalancedSignal(level, physical.flip_prob(33, 1))) for level in (0.01, 0.1, 3)]
+        found = [measured_noise.InMeasuredNoise(test, pilot, None).summary for test in tests]
+        assert [each.poles for each in found] == [2, 2, 2] and len({each.cutoff for each in found}) == 1
 
 
 def test_a_filter_that_added_noise_hides_from_the_test_is_found_and_warned_of(rng):

@@ -26,7 +26,6 @@ from oscar_lib.stats.base import Data, Statistic
 
 from ..spectrum import Spectrum
 from ..stats.balanced import Balanced
-from ..stats.balanced_noise import Poles
 from ..stats.balanced_signal import BalancedSignal
 from ..stats.bank import Bank, members_of
 from . import balanced_scores, fixed_sizes, ratio_paths, results, strides
@@ -109,7 +108,6 @@ class _Member(NamedTuple):
     block: int
     head: int
     white_var: float  # of the white noise that would hide its spin equally well
-    poles: Poles
 
 
 def applies(test: SPRT) -> bool:
@@ -177,8 +175,10 @@ class InMeasuredNoise:
         self._weakest = min(smallest, key=lambda member: member.in_white_noise.drifts()[1] / member.slowdown)
         self.spin = self._weakest.in_white_noise
 
-        quietest = min(self._members, key=lambda member: member.white_var)  # it sees furthest down a filter's slope
-        self._filter = self._noise.filter(quietest.white_var, quietest.poles)
+        # The filter is a fact about the pilot, so it is fitted as for a vanishing signal, whichever one is planned.
+        vanishing = 1e-6 * math.sqrt(self._noise.density.max())
+        faint = (replace(statistic, signal=vanishing) for statistic in statistics)
+        self._filter = self._noise.filter(min(self._meet(statistic).white_var for statistic in faint))
         filtered = math.isfinite(self._filter.cutoff)
         self.summary = MeasuredNoise(
             samples=self._noise.samples,
@@ -196,7 +196,7 @@ class InMeasuredNoise:
         outlook = statistic.outlook(self._noise.at)
         white_var = statistic.snr / outlook.snr
         equivalent = statistic.in_white_noise(white_var)
-        return _Member(statistic, equivalent, outlook.slowdown, outlook.block, outlook.head, white_var, outlook.poles)
+        return _Member(statistic, equivalent, outlook.slowdown, outlook.block, outlook.head, white_var)
 
     def performance(self, with_spin: bool, seed: int) -> Performance:
         """Simulate the test under one hypothesis.

@@ -19,7 +19,8 @@ from oscar_lib.models import Spin
 from ..lookalikes.hidden_filter import fit_filters
 from ..spectrum import Bins, Spectrum
 from ..stats.balanced_kernels import LEAKAGE
-from ..stats.balanced_noise import NO_FILTER, Poles
+from ..stats.balanced_noise import NO_FILTER, Poles, fit_noise, mode_frequencies
+from ..stats.balanced_signal import HALF_PERIODS
 
 #: Derived. Bins are merged until each averages this many periodograms. A test's length goes as the density squared,
 #: which the scatter of the bins then raises by at most 1 / 32.
@@ -30,8 +31,6 @@ _ALIASES = 200
 _STRONG_LINE = 200
 #: Derived. A spectrum is computed in single precision, so a channel of zeros shows about 1e-14 of the other's power.
 _ABSENT = 1e-10
-#: Tuned. Two fits have found the same filter if their cut-offs lie within this factor. In 1/f noise they differ by 1.3.
-_AGREEMENT = 1.5
 #: Derived. A share of the noise this large changes a length by 10%.
 _LEAST_IMBALANCE = 0.05
 _SURE = 4  # chosen: standard errors, which chance exceeds in under one pilot in 1,000
@@ -154,15 +153,16 @@ class PilotNoise:
         """
         return np.interp(omega / (2 * np.pi), self.frequency, self.density)
 
-    def filter(self, white_var: float, tests_own: Poles) -> Poles:
+    def filter(self, white_var: float) -> Poles:
         """The lock-in's filter, as the whole pilot shows it. The test sees only a block at a time, and may miss it.
+
+        A search over all frequencies locates it. The test's own model, which has fewer terms and so is more precise,
+        is then fitted to the frequencies around it. Neither step depends on the signal.
 
         Parameters
         ----------
         white_var
-            The variance of the noise before the filter, as the test finds it.
-        tests_own
-            The filter that the test finds. Its model has fewer terms, so it is the more precise where the two agree.
+            The variance of the noise before the filter, roughly. What lies far below it is not fitted.
 
         Returns
         -------
@@ -171,8 +171,12 @@ class PilotNoise:
         """
         if self.unmerged is None:
             return NO_FILTER
-        found = fit_filters(*self.unmerged, self.channels, np.pi, white_var).best
-        return tests_own if found.cutoff / _AGREEMENT < tests_own.cutoff < found.cutoff * _AGREEMENT else found
+        located = fit_filters(*self.unmerged, self.channels, np.pi, white_var).best
+        if located == NO_FILTER:
+            return NO_FILTER
+        length = max(round(HALF_PERIODS * math.pi / located.cutoff), _MODES + 2)
+        fit = fit_noise(self.at(mode_frequencies(_MODES, length)), math.inf, length)
+        return Poles(fit.cutoff, fit.order) if math.isfinite(fit.cutoff) else located
 
     def strong_line(self, block: int) -> float | None:
         """Find a line that would leak into all the modes of a block.

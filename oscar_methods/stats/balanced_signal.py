@@ -40,7 +40,7 @@ _SLOW_NOISE_RUNG = 7
 _SLOW_NOISE_BLOCKS = 8
 #: A block should hold this many half periods of the filter's cut-off frequency. With fewer, the noise outlasts it,
 #: and much of what the filter passes is lost with the mean and the slope.
-_HALF_PERIODS = 7.0
+HALF_PERIODS = 7.0
 #: A fit is believed once it rests on this many squared amplitudes of modes that the filter passes. With fewer, the
 #: noise too often seems far lower than it is, and bold first bets then miss the spin.
 _FEWEST_SQUARES = 10.0
@@ -105,7 +105,7 @@ def _passed_modes(noise: NoiseFit, design: Design) -> float:
 
 def _outlasting(noise: NoiseFit) -> float:
     """The length of a block that outlasts the memory of the fitted filter, in samples."""
-    return _HALF_PERIODS * math.pi / noise.cutoff
+    return HALF_PERIODS * math.pi / noise.cutoff
 
 
 def _white_var(noise: NoiseFit, design: Design) -> float:
