@@ -199,6 +199,7 @@ def test_a_sample_that_one_hypothesis_allows_decides_and_one_that_neither_allows
         (lambda: Independent(stats.norm(), stats.poisson(1)), "both continuous or both discrete"),
         (lambda: performance(SPRT(Independent(stats.norm(), stats.norm()))), "never decide"),
         (lambda: simulate(SPRT(Independent(stats.norm(), stats.norm()))), "never decide"),
+        (lambda: performance(SPRT(Independent(stats.poisson(1e-8), stats.poisson(2e-8)))), "one trial takes about"),
         (lambda: performance(SPRT(LEVEL), 0.1), "give the true distribution"),
         (lambda: performance(SPRT(COUNTS), stats.norm(3)), "allowed by neither"),
         (lambda: simulate(SPRT(LEVEL), noise="pink"), "describes the data fully"),

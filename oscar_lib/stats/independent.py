@@ -63,6 +63,7 @@ class Independent(Statistic):
     known_noise = 1.0  # one channel
     is_exact = True
     can_be_certain = True
+    cost = 20  # SciPy's densities are slow
 
     def __post_init__(self) -> None:
         settle(self, h0=distributions.frozen("h0", self.h0), h1=distributions.frozen("h1", self.h1))

@@ -1,6 +1,7 @@
 """Plain simulation: the real test on simulated samples. It serves for any statistic, spin and noise."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -69,9 +70,11 @@ def evaluate(
 def _guessed_length(test: SPRT, true_snr: float | Distribution, departures: dict[str, Any]) -> float:
     """Wald's mean length. Both hypotheses get that of H0, so that they can share their trials.
 
-    For samples from a distribution, it is the mean length of a few trials.
+    Where his formulas do not cover a distribution, it is the mean length of a few trials.
     """
     if is_distribution(true_snr):
+        with suppress(ValueError):
+            return min(wald.asn(test, true_snr), test.max_samples or math.inf)
         return _run(test, true_snr, _PILOT_TRIALS, 0).asn
     snr = 0.0 if true_snr == test.statistic.snr or not test.statistic.declares_model else true_snr
     length = min(wald.asn(test, snr), test.max_samples or math.inf)
