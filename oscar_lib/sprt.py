@@ -230,7 +230,7 @@ def fixed_sample_size(test: SPRT) -> int:
 
     Examples
     --------
-    If the noise level is unknown, the test takes twice as long:
+    The Fisher test, which needs no noise level, takes twice as long as the energy test:
 
     >>> from oscar_lib import Energy, Fisher
     >>> fixed_sample_size(SPRT(Energy(snr=0.1))), fixed_sample_size(SPRT(Fisher(snr=0.1)))

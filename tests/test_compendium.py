@@ -71,6 +71,12 @@ def test_the_true_gain_is_that_of_finished_trials_and_not_the_predictors():
         assert float(row["exact"]) == pytest.approx(2 * ndtri(level) ** 2 / ((2 * level - 1) * logit(level)), rel=0.005)
 
 
+def test_your_models_curves_agree_with_its_trials():
+    for row in (row for row in figure("your_model") if row["asn"]):
+        for name in ("oc", "asn"):
+            assert abs(float(row[f"exact_{name}"]) - float(row[name])) < Z * float(row[f"{name}_se"])
+
+
 def test_figure_5_gives_an_rse_of_about_2():
     for row in figure("fig5_energy_rse", snr_db="-30", error_level="0.02"):
         assert abs(float(row["rse"]) - 2.16) < 0.02 + Z * float(row["rse_se"])  # log B / μ0, to its rounding
@@ -252,10 +258,11 @@ def test_the_makefile_knows_every_figure():
     assert set(targets()) == set(os.listdir(ROOT / "figures"))
 
 
-def test_the_docs_hold_the_computed_claims_table():
+def test_the_docs_hold_the_claims_that_are_corrected_and_no_others():
     page = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
     for row in figure("claims"):
-        assert "| " + " | ".join(text for key, text in row.items() if not key.startswith("param_")) + " |" in page
+        line = f"| {row['Where']} | {row['The paper']} | {row['We get']} |"
+        assert (line in page) == (row["Verdict"] == "corrected")
 
 
 def test_the_docs_name_every_option():
