@@ -3,9 +3,10 @@
 The runs are on noise and spins from tests/instrument.py, with which the planner shares no code. Where they would be
 too long, they are made for the nearest spin that is affordable, and their length is carried over by the law
 
-    length ∝ flip_prob · w · (1 + w) / snr²,   where w² = 1 + snr / flip_prob
+    length ∝ T · w · (1 + w) / h²,   where w² = 1 + h
 
-which is the SNR⁻² law with its first correction. Each cell has a seed of its own. `Energy` and `Fisher` are left out,
+Here T is the spin's correlation time, and h = snr · (1 - flip_prob) / flip_prob its peak density over the noise's.
+That is the SNR⁻² law with its first correction. Each cell has a seed of its own. `Energy` and `Fisher` are left out,
 as their plans are computed, or simulated exactly. The whole grid takes about half an hour.
 """
 
@@ -32,7 +33,7 @@ LEVELS_DB = (0, -10, -20, -30, -40, -55, -70)
 FLIP_PROBS = (1e-4, 0.04, 0.45)
 LONGEST_RUN = 1e6  # samples
 SAMPLES = 1e8  # for the runs of a cell under one hypothesis; three times as many if they serve several cells
-WEAKEST_AFFORDABLE = 0.05  # snr / flip_prob
+WEAKEST_AFFORDABLE = 0.05  # peak density
 PILOT = 8000  # correlation times
 
 
@@ -99,15 +100,20 @@ def real_runs(name: str, snr: float, flip_prob: float, samples: float) -> list[R
     return summaries
 
 
+def peak_density(snr: float, flip_prob: float) -> float:
+    return snr * (1 - flip_prob) / flip_prob
+
+
 def law(snr: float, flip_prob: float) -> float:
-    width = math.sqrt(1 + snr / flip_prob)
-    return flip_prob * width * (1 + width) / snr**2
+    peak = peak_density(snr, flip_prob)
+    width = math.sqrt(1 + peak)
+    return physical.correlation_time(flip_prob, 1) * width * (1 + width) / peak**2
 
 
 def carried_over(name: str, snr: float, flip_prob: float) -> list[Runs]:
     """Matching the gains costs more for a fast spin, so for it a slow one is sped up less."""
     faster = max(flip_prob, 0.01 if name == "match-gains" else 0.04)
-    stronger = round(max(snr / flip_prob, WEAKEST_AFFORDABLE) * faster, 12)
+    stronger = max(peak_density(snr, flip_prob), WEAKEST_AFFORDABLE) / peak_density(1, faster)
     factor = law(snr, flip_prob) / law(stronger, faster)
     return [runs._replace(length=runs.length * factor) for runs in real_runs(name, stronger, faster, 3 * SAMPLES)]
 

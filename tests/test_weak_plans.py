@@ -41,6 +41,8 @@ def test_a_very_weak_spin_takes_the_brownian_time_for_every_seed(snr, flip_prob,
         stated = np.mean([each.asn_error for each in outlooks])
         assert np.all((lengths > shortest - Z * stated) & (lengths < 1.25 * shortest + Z * stated))
         assert lengths.std(ddof=1) < stated * (1 + Z / np.sqrt(2 * 7))
+        rates = np.array([(each.error, each.error_se) for each in outlooks])
+        assert rates[:, 0].std(ddof=1) < rates[:, 1].mean() * (1 + Z / np.sqrt(2 * 7))
         assert all(allowed / 2 < each.error < allowed + Z * each.error_se for each in outlooks)
 
 

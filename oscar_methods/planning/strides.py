@@ -167,7 +167,10 @@ def evaluate_moving(moving: MovingTest, measure: Measure, seed: int, further_err
 
     on_lengths, on_rates = _model_errors(moving)
     asn_error = math.hypot(run.asn_se, run.asn * math.hypot(on_lengths, further_error))
-    p_error = math.hypot(p_error, on_rates * min(p, 1 - p))
+    rarer = min(p, 1 - p)
+    # A miss rate is about B^h, with h = gain / loss - 1. The sampled loss thus reaches its exponent twice over.
+    from_the_drift = 2 * test.log_b * moving.ratios[moving.leader].error if moving.true_snr else 0.0
+    p_error = math.hypot(p_error, on_rates * rarer, from_the_drift * rarer)
     return results.from_trials(
         test, run, accepts_h1=accepts_h1, p=p, p_error=p_error, asn_error=asn_error, method_name="strides"
     )
