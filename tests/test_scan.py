@@ -402,7 +402,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "cause"),
     [
-        ({"format_version": 3}, {}, "format version 3"), ({"format": "x"}, {}, "not a scan"), ({"tip": 6}, {}, "tip"),
+        ({"format_version": 4}, {}, "format version 4"), ({"format": "x"}, {}, "not a scan"), ({"tip": 6}, {}, "tip"),
         ({"shape": [7]}, {}, "its n is"), ({"statistic": {}}, {}, "damaged"), ({}, {"llr": [np.nan] * 6}, "finite"),
         ({}, {"n": np.array([{}] * 6)}, "allow_pickle"),
     ],

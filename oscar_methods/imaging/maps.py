@@ -102,7 +102,7 @@ def draw_dwell_map(ax: Axes, n: np.ndarray) -> AxesImage:
     ax
         The matplotlib axes to draw on.
     n
-        The number of samples at each pixel, such as ``scan.n``. A pixel without any is drawn grey.
+        The samples or the time at each pixel, such as ``scan.n``. A pixel without any is drawn grey.
 
     Returns
     -------
@@ -120,7 +120,14 @@ def draw_dwell_map(ax: Axes, n: np.ndarray) -> AxesImage:
     return draw_map(ax, np.ma.masked_equal(n, 0), "viridis", scale)
 
 
-def draw_maps(llr: np.ndarray, n: np.ndarray, found: np.ndarray, test: SPRT, axes: Sequence[Axes] | None) -> Figure:
+def draw_maps(
+    llr: np.ndarray,
+    n: np.ndarray,
+    found: np.ndarray,
+    test: SPRT,
+    axes: Sequence[Axes] | None,
+    rate: float | None = None,
+) -> Figure:
     """Draw the evidence map and the dwell map side by side, with their colour bars. `Scan.plot` calls this.
 
     Parameters
@@ -131,6 +138,8 @@ def draw_maps(llr: np.ndarray, n: np.ndarray, found: np.ndarray, test: SPRT, axe
         As for `draw_dwell_map`.
     axes
         Two matplotlib axes, or None for a new figure.
+    rate
+        Samples a second. With it, the dwell is in hours.
 
     Returns
     -------
@@ -144,7 +153,8 @@ def draw_maps(llr: np.ndarray, n: np.ndarray, found: np.ndarray, test: SPRT, axe
     left, right = axes
     evidence = draw_evidence_map(left, np.ma.masked_where(n == 0, llr), found, test)
     left.figure.colorbar(evidence, label="log-likelihood ratio").ax.set_yscale("linear")
-    right.figure.colorbar(draw_dwell_map(right, n), label="samples")
+    dwell, unit = (n / rate / 3600, "hours") if rate else (n, "samples")
+    right.figure.colorbar(draw_dwell_map(right, dwell), label=unit)
     left.set_title("Evidence; dots are spins found")
     right.set_title("Dwell")
     figure = left.figure.figure  # the whole figure, even from within a subfigure

@@ -6,6 +6,7 @@ in whatever order the pixels are visited. docs/scan.md gives the argument, and t
 """
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oscar_lib import _checks as check
 from oscar_lib._checks import Array
-from oscar_lib._display import Readable
+from oscar_lib._display import Readable, duration
 from oscar_lib._files import PathLike
 from oscar_lib.sprt import SPRT, Result, Stream
 from oscar_lib.stats.base import Statistic
@@ -24,7 +25,7 @@ from oscar_lib.stats.base import Statistic
 from . import scan_file
 from .image_check import ImageCheck
 from .tournament import Rank, Tournament
-from .visits import in_visits, upper_threshold
+from .visits import in_visits, pixel_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +64,10 @@ class Scan(Readable):
         Allowed probability of a miss, for each spin.
     min_dwell
         Fewest samples in a visit, unless they decide the pixel. By default about a sixteenth of what an empty
-        pixel needs. Raise it if moving the tip is slow.
+        pixel needs. Raise it if moving the tip is slow. `BalancedSignal` does not know beforehand what a pixel
+        needs, and by default moves after each of its blocks.
+    rate
+        Samples a second. With it, the report and the map of the dwell give times.
 
     Attributes
     ----------
@@ -98,14 +102,15 @@ class Scan(Readable):
         pmiss: float = 0.02,
         *,
         min_dwell: int | None = None,
+        rate: float | None = None,
     ) -> None:
         checked = SPRT(statistic, pfa, pmiss)
         self.shape = tuple(check.count("pixels", size) for size in _along_axes(pixels))
         self.pfa = checked.pfa
         self.pmiss = checked.pmiss
         size = math.prod(self.shape)
-        thresholds = (math.log(self.pmiss), upper_threshold(statistic, self.pfa / size))
-        self.test = replace(checked, pfa=self.pfa / size, thresholds=thresholds)
+        self.test = pixel_test(checked, size)
+        self.rate = None if rate is None else check.positive("rate", rate)
 
         fall = abs(statistic.drifts()[0]) or 1.0  # of an empty pixel's log-likelihood ratio, in one sample
         self.min_dwell = _default_dwell(self.test, fall) if min_dwell is None else check.count("min_dwell", min_dwell)
@@ -174,7 +179,7 @@ class Scan(Readable):
         """
         from .maps import draw_maps  # needs matplotlib, which scanning does not
 
-        return draw_maps(self.llr, self.n, self.decisions == "H1", self.test, axes)
+        return draw_maps(self.llr, self.n, self.decisions == "H1", self.test, axes, self.rate)
 
     def __str__(self) -> str:
         spins = int(np.sum(self.decisions == "H1"))
@@ -186,20 +191,26 @@ class Scan(Readable):
         if self.wasted:
             samples += f"; {self.wasted:,} lost to gaps between visits"
         shape = " × ".join(f"{size:,}" for size in self.shape)
+        statistic = re.sub(r"\d\.\d{6,}", lambda number: f"{float(number[0]):.4g}", str(self.test.statistic))
         warnings = self.warnings
         errors = f"{self.pfa:g} for any false spin in the image, {self.pmiss:g} for missing each spin"
         if warnings:
             errors += "; these may not hold (see below)"
         lines = [
-            ("Scan", f"{shape} pixels, by {self.test.statistic}"),
+            ("Scan", f"{shape} pixels, by {statistic}"),
             ("Errors", errors),
             ("Pixels", pixels),
             ("Samples", samples),
+            *([("Time", self._time(self.rate))] if self.rate else []),
             ("Moves", f"{self.moves:,}, with a least dwell of {self.min_dwell:,} samples"),
             ("Checked", self._check.coverage(int(self._n.sum()))),
             *(("Warning", warning) for warning in warnings),
         ]
         return "\n".join(f"{label:<9}{text}" for label, text in lines)
+
+    def _time(self, rate: float) -> str:
+        seconds = self.measured / rate
+        return f"{duration(seconds)}, or {duration(seconds / self._n.size)} a pixel, at {rate:g} samples a second"
 
     # Where to measure
 
@@ -333,6 +344,7 @@ class Scan(Readable):
             "pfa": self.pfa,
             "pmiss": self.pmiss,
             "min_dwell": self.min_dwell,
+            "rate": self.rate,
             "moves": self.moves,
             "measured": self.measured,
             "wasted": self.wasted,
@@ -366,7 +378,8 @@ class Scan(Readable):
             If the file is damaged, is not a scan, or was made with another statistic.
         """
         with scan_file.read(path, statistic) as (statistic, header, fill):
-            scan = cls(statistic, header["shape"], header["pfa"], header["pmiss"], min_dwell=header["min_dwell"])
+            options = {"min_dwell": header["min_dwell"], "rate": header.get("rate")}  # versions 1 and 2 have no rate
+            scan = cls(statistic, header["shape"], header["pfa"], header["pmiss"], **options)
             scan.test = replace(scan.test, thresholds=header["thresholds"])
             scan.moves = check.count("moves", header["moves"], 0)
             scan.measured = check.count("measured", header["measured"], 0)

@@ -19,7 +19,7 @@ from oscar_lib.stats.base import Statistic
 from ..stats.catalogue import STATISTICS, listing_of, statistic_class
 
 FORMAT = "oscar-sprt scan"
-FORMAT_VERSION = 2  #: version 2 added the spectrum for `Scan.warnings`
+FORMAT_VERSION = 3  #: version 2 added the spectrum for `Scan.warnings`, and version 3 the rate
 # What zipfile and NumPy raise on a file that is cut short or altered. The archive holds a checksum of each array.
 _DAMAGE = (BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, KeyError, TypeError)
 

@@ -8,11 +8,12 @@ docs/scan.md shows why both error rates survive the gaps between visits.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from oscar_lib._checks import Array
+from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Data, Progress, Statistic, settle
 
 from ..stats.bank import Bank, members_of
@@ -123,6 +124,25 @@ def in_visits(statistic: Statistic) -> Statistic:
     if isinstance(statistic, Bank):
         return BankOfVisits([Visits(member) for member in statistic.members], statistic.weights)
     return Visits(statistic)
+
+
+def pixel_test(test: SPRT, pixels: int) -> SPRT:
+    """The test at each pixel of an image.
+
+    Parameters
+    ----------
+    test
+        Its `pfa` is for any false spin in the whole image.
+    pixels
+        Their number.
+
+    Returns
+    -------
+    SPRT
+        With its share of `pfa`, and thresholds that hold in any order of visits.
+    """
+    pfa = test.pfa / pixels
+    return replace(test, pfa=pfa, thresholds=(math.log(test.pmiss), upper_threshold(test.statistic, pfa)))
 
 
 def upper_threshold(statistic: Statistic, pfa: float) -> float:
