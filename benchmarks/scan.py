@@ -1,25 +1,30 @@
-"""What a scan saves against a raster, and what its bookkeeping costs. These are the tables of docs/scan.md.
+"""What a scan saves against a raster, and what its bookkeeping costs. docs/scan.md gives the conclusions.
 
-Name the parts to run, out of cost, overhead, gain, early, balanced and warnings. By default all run, which takes
-about ten minutes. Costs are CPU time.
+Name the parts to run, out of cost, overhead, gain, early, balanced, warnings and plans. By default all run, which
+takes about ten minutes. Costs are CPU time.
 """
 
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.signal import freqz
 
-from oscar_lib import Energy, Fisher, fixed_sample_size
+from oscar_lib import SPRT, Energy, Fisher, fixed_sample_size, physical
 from oscar_lib.chain import lowpass
 from oscar_lib.models import Baseband
 from oscar_lib.noise import NOISES
+from oscar_lib.simulation import standard_error
 from oscar_lib.stats.base import Statistic
 from oscar_lib.tables import Table
-from oscar_methods import Balanced, Bank, Filtered, Scan, Telegraph
+from oscar_methods import Balanced, BalancedSignal, Bank, Filtered, Scan, Telegraph, plan
 from oscar_methods.imaging.image_check import ImageCheck
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from instrument import Instrument, whole_scan
 
 SNR, FLIP_PROB, PIXELS, ERROR, CHUNK = 0.01, 0.04, 1024, 0.02, 250
 Row = dict[str, Any]
@@ -210,6 +215,33 @@ def warnings(rng: np.random.Generator, images: int = 100) -> Iterator[Row]:
         yield {"case": name, "images": count} | counts
 
 
+def plans(rng: np.random.Generator, pixels: int = 16, spins: int = 2, images: int = 20) -> Iterator[Row]:
+    """Planned times over those of real scans, less 1, at 43 samples a second on the instrument of the tests."""
+    correlation_time = 0.76 * 43
+    flip_prob = physical.flip_prob(correlation_time, 1)
+    white, lock_in = Instrument(), Instrument(time_constant=4.3)
+    bank = Bank([BalancedSignal(0.15, flip_prob * each) for each in (0.3, 1, 3)])
+    cases: dict[str, tuple[Statistic, float, Any]] = {
+        "weak": (BalancedSignal(0.05, flip_prob), 0.05, white),
+        "strong": (BalancedSignal(0.5, flip_prob), 0.5, white),
+        "behind a lock-in": (BalancedSignal(0.08, flip_prob), 0.08, lock_in),
+        "the same, any phase": (BalancedSignal(0.12, flip_prob, any_phase=True), 0.12, lock_in),
+        "matched gains": (BalancedSignal(0.1, flip_prob, match_gains=True), 0.1, Instrument(gain=1.3)),
+        "a bank": (bank, 0.15, white),
+        "Telegraph": (Telegraph(0.1**2, flip_prob, None), 0.1, white),
+        "Telegraph, strong": (Telegraph(0.5**2, flip_prob, None), 0.5, white),
+    }
+    for name, (statistic, level, instrument) in cases.items():
+        noise = instrument.pilot(400_000, rng) if statistic.blockwise else "white"
+        found = plan(SPRT(statistic), noise=noise, pixels=pixels, spins=spins)
+        assert found.image and found.h1_flip_prob
+        chunks = instrument.chunks(physical.correlation_time(found.h1_flip_prob, 1), rng)
+        levels = level * (np.arange(pixels) < spins)
+        n = np.array([whole_scan(Scan(statistic, pixels), chunks, levels, chunk=43).measured for _ in range(images)])
+        excess = {"excess": found.image.n / n.mean() - 1, "excess_se": standard_error(n) / n.mean()}
+        yield {"case": name, "hours": n.mean() / 43 / 3600} | excess
+
+
 def overhead(rng: np.random.Generator, steps: int = 2000) -> Iterator[Row]:
     """The time that the spectrum for the warnings adds to a scan with `Balanced`, as the best of several runs."""
     for chunk in (1, 10, 50, 250, 1000):
@@ -235,6 +267,7 @@ if __name__ == "__main__":
         "early": early,
         "balanced": balanced,
         "warnings": warnings,
+        "plans": plans,
     }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no part {unknown.pop()!r}; the parts are {', '.join(parts)}")

@@ -1,7 +1,9 @@
 """`plan`: how long `detect` will take, from the same options."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,8 @@ def plan(
     snr: float | None = None,
     snr_db: float | None = None,
     rate: float | None = None,
+    pixels: int | None = None,
+    spins: int | None = None,
     unknown_noise: bool = False,
     noise: str = "white",
     true_snr: float | None = None,
@@ -76,6 +80,9 @@ def plan(
         In place of `signal` and the noise: the weakest spin's SNR in a tested sample, as a ratio or in decibels.
     rate
         The recording's sample rate, Hz. With it the plan gives times as well as samples.
+    pixels, spins
+        Plan a scan of that many pixels, of which `spins` hold a spin (1 by default). ``pfa`` is then for the whole
+        image, and `time` is the mean time for it.
     unknown_noise
         Plan for a `detect` that is given no ``noise_var``, and so compares two channels.
     noise
@@ -89,7 +96,7 @@ def plan(
     **options
         The test and the signal chain, as for `detect`: ``test``, ``pfa``, ``pmiss``, ``flip_prob``, ``any_phase``,
         ``match_gains``, ``snr_factors``, ``bank_of``, ``max_samples``, ``calibrate``, ``stage``, ``t_skip``,
-        ``t_zero``, ``estimator``, ``out_rate`` and ``carrier``.
+        ``t_zero``, ``reference``, ``response``, ``estimator``, ``out_rate`` and ``carrier``.
 
     Returns
     -------
@@ -124,15 +131,17 @@ def plan(
 
     reading = Reading(rate, delimiter, decimal, skip_rows, time_unit, allow_gaps)
     true_snr = linear_snr("true_snr", true_snr, true_snr_db)
+    make_plan = partial(plans.plan, rng=seed, pixels=pixels, spins=spins)
     planner: _FromFigures | _FromPilot
     if like is not None:
         if (true_snr, true_flip_prob, trials) != (None, None, None):
             raise ValueError("--like plans for the designed spin: leave out --true-snr, --true-flip-prob and --trials")
-        planner = _FromPilot(Inputs(like, reading, channel, quadrature, control, is_pilot=True), stated, draft, seed)
+        pilot = Inputs(like, reading, channel, quadrature, control, is_pilot=True)
+        planner = _FromPilot(pilot, stated, draft, make_plan)
     elif reading != Reading(rate) or (channel, quadrature, control) != (None, None, None):
         raise ValueError("options such as --channel and --delimiter say how to read a pilot: name it with --like")
     else:
-        planner = _FromFigures(stated, draft, rate, noise, true_snr, true_flip_prob, trials, seed)
+        planner = _FromFigures(stated, draft, rate, noise, true_snr, true_flip_prob, trials, seed, make_plan)
 
     if seconds:
         return weakest_signal(planner.plan_for, seconds, planner.first_guess())
@@ -171,6 +180,7 @@ class _FromFigures:
     true_flip_prob: float | None
     trials: int | None
     seed: int
+    make_plan: Callable[..., Plan]
 
     def first_guess(self) -> float:
         """The signal, or the SNR, of a spin at `_FIRST_SNR`."""
@@ -205,11 +215,10 @@ class _FromFigures:
         test = SPRT(settings.statistic(power), settings.pfa, settings.pmiss, settings.max_samples)
         if settings.calibrate:
             test = calibrate(test, trials=self.trials, rng=self.seed)
-        return plans.plan(
+        return self.make_plan(
             test,
             settings.tested_rate(self.rate),
             trials=self.trials,
-            rng=self.seed,
             true_snr=None if self.true_snr is None else check.positive("true_snr", self.true_snr) * kept,
             true_flip_prob=self.true_flip_prob,
             noise=noise,
@@ -231,10 +240,12 @@ class _FromFigures:
 class _FromPilot:
     """Plans from the spectrum of a pilot, which goes through the same chain as in `detect`."""
 
-    def __init__(self, inputs: Inputs, stated: PhysicalOptions, draft: Settings, seed: int) -> None:
+    def __init__(
+        self, inputs: Inputs, stated: PhysicalOptions, draft: Settings, make_plan: Callable[..., Plan]
+    ) -> None:
         self._stated = stated
         self._draft = draft
-        self._seed = seed
+        self._make_plan = make_plan
         with open_run(inputs, stated, draft) as self._run:
             self._run.to_the_end()
         self._run.pipeline.flush()
@@ -254,10 +265,9 @@ class _FromPilot:
             raise ValueError("the pilot does not say its sample rate: give --rate")
         pipeline.redesign(settings)
         warnings = self._run.reading_warnings + pipeline.diagnose(self._run.names).warnings
-        found = plans.plan(
+        found = self._make_plan(
             pipeline.stream.test,
             pipeline.tested_rate,
-            rng=self._seed,
             noise=pipeline.spectrum,
             warnings=[f"in the pilot: {warning}" for warning in warnings],
         )

@@ -89,3 +89,13 @@ def whole_runs(test, chunks, level, trials):
         if min(map(len, results)) == trials:
             break
     return results
+
+
+def whole_scan(scan, chunks, levels, chunk):
+    """Finish a scan of a line of pixels, whose spins have those levels, in pieces of `chunk` samples."""
+    for noise, spin in chunks:
+        for start in range(0, CHUNK, chunk):
+            if (pixel := scan.next()) is None:
+                return scan
+            piece = slice(start, start + chunk)
+            scan.update(pixel, *(noise[:, piece] + levels[pixel] * spin[:, piece]))

@@ -57,7 +57,7 @@ def test_false_alarms_are_counted_and_not_weighted_for_another_model():
     with pytest.warns(UserWarning, match="Level declares no model"):
         found = plan(TEST, trials=3000)
     assert abs(found.h0.error - performance(SAME).p_accept_h1) < Z * found.h0.error_se
-    assert "the paper's model is only assumed" in str(found)
+    assert "which is only assumed" in str(found)
 
 
 @pytest.mark.parametrize("evaluate", [simulate, performance])

@@ -219,7 +219,7 @@ def test_a_pilot_shows_its_warnings_and_may_have_one_channel(folder, tmp_path, m
     """The plan itself is replaced, as it would take seconds and is not what is tested."""
     quick = plan(snr=1)
 
-    def plan_quickly(test, rate, *, rng, noise, warnings):
+    def plan_quickly(test, rate, *, noise, warnings, **_):
         return replace(quick, measured_noise=SimpleNamespace(white_var=1.0), other_warnings=warnings)
 
     monkeypatch.setattr("oscar_methods.planning.plans.plan", plan_quickly)

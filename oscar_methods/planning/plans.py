@@ -10,12 +10,13 @@ from oscar_lib import physical
 from oscar_lib.noise import WHITE, named
 from oscar_lib.sprt import SPRT, fixed_sample_size, require_test
 
+from ..imaging.visits import pixel_test
 from ..spectrum import Spectrum
 from . import fixed_sizes, measured_noise
 from .experiment import Experiment
 from .measured_noise import InMeasuredNoise
 from .performance import performance
-from .report import Outlook
+from .report import Image, Outlook
 from .report import Plan as Plan
 from .results import Performance
 
@@ -31,6 +32,8 @@ def plan(
     noise: str | Spectrum | float = "white",
     experiment: Experiment | None = None,
     warnings: Sequence[str] = (),
+    pixels: int | None = None,
+    spins: int | None = None,
 ) -> Plan:
     """Say how long a test will take and how often it will err, without a spin and with one.
 
@@ -53,6 +56,9 @@ def plan(
         The figures from which the test was designed. The report then answers in their units.
     warnings
         Sentences to put before the plan's own warnings.
+    pixels, spins
+        Plan a `Scan` of that many pixels, of which `spins` hold a spin (1 by default). The test's `pfa` is then for
+        the whole image.
 
     Returns
     -------
@@ -64,8 +70,17 @@ def plan(
     >>> found = plan(SPRT(Energy(snr=0.1)), rate=100)
     >>> print(f"{found.h0.asn / found.rate:.1f} s without a spin, {found.h1.asn / found.rate:.1f} s with one")
     17.1 s without a spin, 16.3 s with one
+    >>> image = plan(SPRT(Energy(snr=0.1)), pixels=100, spins=2).image
+    >>> print(f"A raster takes {image.raster_n / image.n:.1f} times as long as a scan")
+    A raster takes 3.8 times as long as a scan
     """
     test = require_test(test)
+    pfa = test.pfa
+    if pixels is not None:
+        pixels, spins = _checked_image(test, pixels, spins)
+        test = pixel_test(test, pixels)
+    elif spins is not None:
+        raise ValueError("spins counts the pixels of an image that hold one: give the number of pixels too")
     if rate is not None:
         rate = check.positive("rate", rate)
     experiment = experiment or Experiment()
@@ -80,7 +95,26 @@ def plan(
     else:
         found = _in_named_noise(test, rate, noise, true_snr, true_flip_prob, trials, rng)
         found = replace(found, experiment=experiment)
-    return replace(found, other_warnings=tuple(warnings))
+    image = _image(found, pixels, spins or 0, pfa) if pixels else None
+    return replace(found, image=image, other_warnings=tuple(warnings))
+
+
+def _checked_image(test: SPRT, pixels: int, spins: int | None) -> tuple[int, int]:
+    if test.max_samples is not None or test.thresholds is not None:
+        raise ValueError("a scan sets its own thresholds: with pixels, give no deadline and do not calibrate")
+    pixels = check.count("pixels", pixels)
+    spins = check.count("spins", 1 if spins is None else spins, least=0)
+    if spins > pixels:
+        raise ValueError(f"{spins} spins do not fit into {pixels} pixels")
+    return pixels, spins
+
+
+def _image(pixel: Plan, pixels: int, spins: int, pfa: float) -> Image:
+    """The pixels' tests add up, in whatever order they are visited. The two errors are taken to go together."""
+    n = (pixels - spins) * pixel.h0.asn + spins * pixel.h1.asn
+    n_error = (pixels - spins) * pixel.h0.asn_error + spins * pixel.h1.asn_error
+    papers, own = (dwell and pixels * dwell for dwell in (pixel.fixed_n, pixel.own_fixed_n))
+    return Image(pixels, spins, pfa, n, n_error, papers, own)
 
 
 def _in_named_noise(
@@ -173,4 +207,5 @@ def _outlook(found: Performance, error: float, fixed_n: int | None) -> Outlook:
         error_se=found.p_error,
         rse=None if fixed_n is None else fixed_n / found.asn,
         method=found.method,
+        drawn=found.drawn,
     )

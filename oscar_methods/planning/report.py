@@ -13,6 +13,7 @@ from oscar_lib.stats.base import Statistic
 
 from ..lookalikes.hidden_filter import overlooked_in_words
 from ..stats.bank import Bank, members_of
+from ..stats.catalogue import listing_of
 from .experiment import Experiment, listed
 from .measured_noise import MeasuredNoise
 
@@ -22,6 +23,9 @@ _TOLERATED_EXCESS = 1.05
 _TOLERATED_PILOT_ERROR = 0.1
 #: Chosen. The warning names the length of pilot that would leave this error, which is about the planner's own.
 _GOOD_PILOT_ERROR = 0.05
+#: Chosen. A length with a smaller relative error than this is given in full.
+_NEGLIGIBLE = 1e-3
+_OPTIONS = {"any_phase": "at any phase", "match_gains": "with matched gains"}
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Outlook:
         `Plan.fixed_n` over `asn`, or None if there is no fixed-size test.
     method
         How these were obtained, and how well.
+    drawn
+        The model of the data, in words.
     """
 
     asn: float
@@ -50,6 +56,33 @@ class Outlook:
     error_se: float
     rse: float | None
     method: str
+    drawn: str = ""
+
+
+@dataclass(frozen=True)
+class Image:
+    """The time for a whole `Scan`, beside that of a raster. All lengths are in samples, without the moves of the tip.
+
+    Attributes
+    ----------
+    pixels, spins
+        How many pixels there are, and how many of them hold a spin.
+    pfa
+        The allowed probability of any false spin in the image.
+    n, n_error
+        The mean length of the scan, and its error.
+    raster_n, own_raster_n
+        The lengths of rasters with the paper's fixed-size test, and with one on the scan's own statistic. None where
+        there is no such test.
+    """
+
+    pixels: int
+    spins: int
+    pfa: float
+    n: float
+    n_error: float
+    raster_n: int | None
+    own_raster_n: int | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,6 +119,9 @@ class Plan(Readable):
         The figures in which the plan was asked for.
     settles_within
         The measuring time in seconds, if the plan comes from `weakest_signal`.
+    image
+        For a scan: its mean length `n` in samples, and those of two rasters, `raster_n` with the paper's fixed-size
+        test and `own_raster_n` with one on the same statistic. All the other figures are then for one pixel.
     other_warnings
         Warnings about what the plan was made from. `warnings` includes them.
 
@@ -111,6 +147,7 @@ class Plan(Readable):
     measured_noise: MeasuredNoise | None = field(default=None, kw_only=True)
     experiment: Experiment = field(default_factory=Experiment, kw_only=True)
     settles_within: float | None = field(default=None, kw_only=True)
+    image: Image | None = field(default=None, kw_only=True)
     other_warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
@@ -165,6 +202,11 @@ class Plan(Readable):
         return list(dict.fromkeys(flip_prob for model, flip_prob in spins if model != "gaussian"))
 
     @property
+    def is_reliable(self) -> bool:
+        """False if a strong line in the pilot leaves only the order of magnitude of the lengths known."""
+        return self.measured_noise is None or self.measured_noise.line is None
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons not to take the plan at face value, one sentence each."""
         return [*self.other_warnings, *self._about_the_pilot(), *self._about_the_error_rates()]
@@ -206,14 +248,15 @@ class Plan(Readable):
         # A deadline explains misses too, and what only one channel has can pass for a filter.
         if misses and pilot and pilot.cutoff and pilot.imbalance is None and self.test.max_samples is None:
             return [overlooked_in_words(pilot.cutoff, self.rate)]
+        is_for_a_signal = self._spin or (self.experiment.signal and self.test.statistic.blockwise)
         if self.true_snr is not None or self.true_flip_prob is not None:
-            remedy = ": design the test for this spin, or calibrate it"
-        elif self.test.max_samples is not None and self._spin is not None:  # a test for a signal cannot be calibrated
+            remedy = ": design the test for this spin"
+        elif is_for_a_signal and self.test.max_samples is not None:  # such a test cannot be calibrated
             remedy = ": the deadline is too early for this signal, so allow more samples"
-        elif self.in_white_noise:
-            remedy = ", so this is no match for the fixed-size test; calibrate it"
+        elif is_for_a_signal or self.image or not self.in_white_noise:
+            remedy = " in this noise: allow smaller ones, until the achieved errors are those that you want"
         else:
-            remedy = " in this noise, so this is no match for the fixed-size test"
+            remedy = ", so this is no match for the fixed-size test; calibrate it"
         return ["the achieved errors exceed the allowed ones" + remedy]
 
     def to_dict(self) -> dict[str, Any]:
@@ -255,8 +298,16 @@ class Plan(Readable):
             "measured_noise": None if self.measured_noise is None else asdict(self.measured_noise),
             "h0": self._with_times(self.h0),
             "h1": self._with_times(self.h1),
+            "image": self._image_with_times(),
+            "reliable": self.is_reliable,
             "warnings": self.warnings,
         }
+
+    def _image_with_times(self) -> dict[str, Any] | None:
+        if (image := self.image) is None:
+            return None
+        rasters = self._times("raster", image.raster_n) | self._times("own_raster", image.own_raster_n)
+        return asdict(image) | self._times("scan", image.n) | rasters
 
     def _times(self, name: str, n: float | None) -> dict[str, float | None]:
         if n is None or self.rate is None:
@@ -278,8 +329,11 @@ def _exceeds(outlook: Outlook, allowed: float) -> bool:
 
 
 def _describe(plan: Plan) -> str:
-    """The answer, what it is for, a table, the fixed-size tests and the method."""
-    paragraphs = _answer(plan), _setting(plan), _table(plan), _fixed_sizes(plan), _methods(plan)
+    """The report, for an experimenter. How its figures were found is in `Plan.method`, and in the JSON."""
+    if plan.is_reliable:
+        paragraphs = [_weakest(plan) + _answer(plan), _setting(plan), _table(plan), _fixed_sizes(plan)]
+    else:
+        paragraphs = [_order_of_magnitude(plan), _setting(plan)]
     return "\n\n".join("\n".join(lines) for lines in paragraphs)
 
 
@@ -295,21 +349,74 @@ def _snr(snr: float) -> str:
     return f"{snr:.3g} ({10 * math.log10(snr):.1f} dB)"
 
 
+def _relative_error(plan: Plan) -> float:
+    return max(outlook.asn_error / outlook.asn for outlook in (plan.h0, plan.h1))
+
+
+def _rounded(n: float, plan: Plan) -> float:
+    return n if _relative_error(plan) < _NEGLIGIBLE else float(f"{n:.3g}")
+
+
+def _time(n: float, plan: Plan) -> str:
+    return _length(n if plan.rate else _rounded(n, plan), plan.rate)
+
+
+def _order_of_magnitude(plan: Plan) -> list[str]:
+    n = plan.image.n if plan.image else max(plan.h0.asn, plan.h1.asn)
+    sought = "" if plan.settles_within is None else ", nor the weakest signal"
+    return [
+        f"The measuring time cannot be planned in this noise{sought}: the pilot has a strong line (see the warning).",
+        f"For the signal below it may be several times more or less than {_time(n, plan)}.",
+    ]
+
+
+def _weakest(plan: Plan) -> list[str]:
+    if plan.settles_within is None:
+        return []
+    signal = plan.experiment.signal
+    what, weakest = ("SNR", _snr(plan.snr)) if signal is None else ("signal", plan.experiment.with_unit(signal))
+    meaning = "95% of runs reach a decision within that time, with a spin and without"
+    if plan.image:
+        meaning = "the scan takes no longer than that on average"
+    return [
+        f"The weakest {what} that {duration(plan.settles_within)} will settle is {weakest}.",
+        f'"Settle" means that {meaning}.',
+    ]
+
+
 def _answer(plan: Plan) -> list[str]:
-    sentences = []
-    if plan.settles_within is not None:
-        time = duration(plan.settles_within)
-        signal = plan.experiment.signal
-        if signal is None:
-            sentences.append(f"The weakest SNR that {time} will settle is {_snr(plan.snr)}.")
-        else:
-            sentences.append(f"The weakest signal that {time} will settle is {plan.experiment.with_unit(signal)}.")
-        sentences.append('"Settle" means that 95% of runs reach a decision within that time, with a spin and without.')
+    sentences = _whole_image(plan, plan.image) if plan.image else []
     sentences.append(
-        f"On average the test takes {_length(plan.h0.asn, plan.rate)} if there is no spin, "
-        f"and {_length(plan.h1.asn, plan.rate)} if there is one."
+        f"On average {'a pixel' if plan.image else 'the test'} takes {_time(plan.h0.asn, plan)} if there is no spin, "
+        f"and {_time(plan.h1.asn, plan)} if there is one."
     )
+    error = _relative_error(plan)
+    if "simulation" in plan.method:
+        sentences.append(f"These lengths are simulated, with a standard error of {error:.1%}.")
+    else:
+        sentences.append(f"These lengths are computed, to within {max(error, _NEGLIGIBLE):.1%}.")
     return sentences
+
+
+def _whole_image(plan: Plan, image: Image) -> list[str]:
+    sentences = [
+        f"A scan of {image.pixels:,} pixels, {image.spins:,} of them with a spin, takes {_time(image.n, plan)} "
+        "on average, without the tip's moves."
+    ]
+    rasters = {image.own_raster_n: "a fixed-size test on the same statistic", image.raster_n: "the paper's test"}
+    for n, test in rasters.items():
+        if n is not None:
+            sentences.append(f"A raster with {test} takes {_time(n, plan)}, or {n / image.n:.3g} times as long.")
+    return sentences
+
+
+def _name(statistic: Statistic) -> str:
+    members = members_of(statistic).statistics
+    name = listed(sorted({type(member).__name__ for member in members}), "and")
+    if isinstance(statistic, Bank):
+        name = f"a bank of {len(members)} {name}"
+    options = [words for option, words in _OPTIONS.items() if getattr(members[0], option, False)]
+    return ", ".join([name, *options])
 
 
 def _setting(plan: Plan) -> list[str]:
@@ -318,28 +425,41 @@ def _setting(plan: Plan) -> list[str]:
     sentences = []
     if asked := str(plan.experiment):
         sentences.append(f"The plan is for {asked}.")
-        derived = f"the SNR is {_snr(plan.snr)}"
-        if plan.flip_probs:
-            derived += " and the flip probability " + listed([f"{each:.3g}" for each in plan.flip_probs], "or")
-        per_sample = "Per sample" if plan.rate is None else f"Per sample, at {plan.rate:g} samples a second"
-        sentences.append(f"{per_sample}, {derived}.")
+    if statistic.hypotheses or not all(map(listing_of, members_of(statistic).statistics)):
+        sentences.append(f"The test is {statistic}.")
+        sentences += [f"Without a spin the data is {plan.h0.drawn}.", f"With one it is {plan.h1.drawn}."]
+    else:
+        sentences.append(f"The test is {_name(statistic)}.")
+        sentences += _spins(plan)
+    if plan.measured_noise is not None:
+        sentences += _pilot(plan.measured_noise, plan.rate)
+    elif not plan.in_white_noise or statistic.blockwise:
+        sentences.append(f"The figures are for {plan.noise} noise.")
 
-    if plan.true_snr is not None or plan.true_flip_prob is not None or isinstance(statistic, Bank):
+    if plan.image:
+        sentences.append(f"Any false spin in the image has a probability of {plan.image.pfa:g}. For one pixel:")
+    elif test.thresholds:
+        sentences.append(f"Thresholds: log B = {test.log_b:.3f}, log A = {test.log_a:.3f}")
+    if test.max_samples:
+        sentences.append(f"Deadline, in samples: {samples(test.max_samples, plan.rate)}")
+    return sentences
+
+
+def _spins(plan: Plan) -> list[str]:
+    """The designed spin per sample, and that under H1 if it may be another."""
+    designed = f"the SNR is {_snr(plan.snr)}"
+    if plan.flip_probs:
+        designed += " and the flip probability " + listed([f"{each:.3g}" for each in plan.flip_probs], "or")
+    per_sample = "Per sample" if plan.rate is None else f"Per sample, at {plan.rate:g} samples a second"
+    sentences = [f"{per_sample}, {designed}."]
+
+    if plan.true_snr is not None or plan.true_flip_prob is not None or isinstance(plan.test.statistic, Bank):
         spin = f"The spin under H1 has an SNR of {plan.h1_snr:.3g}"
         if plan.h1_flip_prob is not None:
             spin += f" and a flip probability of {plan.h1_flip_prob:.3g}"
         if plan.experiment.correlation_times and plan.rate and plan.h1_flip_prob and plan.true_flip_prob is None:
             spin += f", which is a correlation time of {physical.correlation_time(plan.h1_flip_prob, plan.rate):.3g} s"
         sentences.append(spin + ".")
-    if plan.measured_noise is not None:
-        sentences += _pilot(plan.measured_noise, plan.rate)
-    elif not plan.in_white_noise or statistic.blockwise:
-        sentences.append(f"The figures are for {plan.noise} noise.")
-
-    sentences.append(f"Statistic: {statistic}")
-    sentences.append(f"Thresholds: log B = {test.log_b:.3f}, log A = {test.log_a:.3f}")
-    if test.max_samples:
-        sentences.append(f"Deadline, in samples: {samples(test.max_samples, plan.rate)}")
     return sentences
 
 
@@ -360,17 +480,22 @@ def _pilot(noise: MeasuredNoise, rate: float | None) -> list[str]:
 
 def _error_rate(outlook: Outlook) -> str:
     if outlook.error_se > 0.01 * outlook.error:
-        return f"{outlook.error:.3g} ± {outlook.error_se:.1g}"
+        return f"{outlook.error:.2g} ± {outlook.error_se:.1g}"
     return f"{outlook.error:.3g}"
 
 
 def _table(plan: Plan) -> list[str]:
     both = plan.h0, plan.h1
+
+    def cell(n: float) -> str:
+        count = samples(_rounded(n, plan), None)
+        return f"{count} ({duration(n / plan.rate)})" if plan.rate else count
+
     rows = [
         ("", "no spin (H0)", "spin (H1)"),
-        ("expected samples", *(samples(outlook.asn, plan.rate) for outlook in both)),
-        ("half of runs stop by", *(samples(outlook.median, plan.rate) for outlook in both)),
-        ("95% of runs stop by", *(samples(outlook.q95, plan.rate) for outlook in both)),
+        ("expected samples", *(cell(outlook.asn) for outlook in both)),
+        ("half of runs stop by", *(cell(outlook.median) for outlook in both)),
+        ("95% of runs stop by", *(cell(outlook.q95) for outlook in both)),
         ("error rate allowed", f"{plan.test.pfa:.3g}", f"{plan.test.pmiss:.3g}"),
         ("error rate achieved", *map(_error_rate, both)),
     ]
@@ -395,14 +520,9 @@ def _fixed_sizes(plan: Plan) -> list[str]:
 def _fixed_size(plan: Plan, name: str, n: int | None, accuracy: str) -> list[str]:
     if n is None:
         return [f"{name} did not reach these error rates in this noise, at any length that was simulated."]
+    count = n if accuracy == "exact" else int(float(f"{n:.3g}"))
     time = "" if plan.rate is None else f", or {duration(n / plan.rate)}"
     return [
-        f"{name} takes {n:,} samples{time} ({accuracy}).",
+        f"{name} takes {count:,} samples{time} ({accuracy}).",
         f"  That is {n / plan.h0.asn:.3g} times the mean length without a spin, and {n / plan.h1.asn:.3g} with one.",
     ]
-
-
-def _methods(plan: Plan) -> list[str]:
-    if plan.h0.method == plan.h1.method:
-        return [f"Method: {plan.method}"]
-    return [f"Method under H0: {plan.h0.method}", f"Method under H1: {plan.h1.method}"]
