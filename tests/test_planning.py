@@ -229,7 +229,9 @@ def test_a_plan_answers_in_the_units_of_the_question():
 
 
 @pytest.mark.parametrize(("power", "start"), [(1, 1e-5), (2, 0.3)])
-def test_the_weakest_signal_is_settled_in_time_and_a_weaker_one_is_not(power, start):
+def test_the_weakest_signal_is_settled_in_time_and_a_weaker_one_is_not(power, start, monkeypatch):
+    monkeypatch.setattr(budget, "_LEAPING_TRIALS", 10_000)
+
     def plan_for(strength):
         return plan(SPRT(Fisher(strength**power), 0.01, 0.1), rate=50.0)
 
@@ -241,9 +243,23 @@ def test_the_weakest_signal_is_settled_in_time_and_a_weaker_one_is_not(power, st
         assert (in_time > 0.95 - Z * binomial_se(0.95, 3000)) == settled
 
 
-def test_a_time_that_settles_nothing_is_refused():
-    with pytest.raises(ValueError, match=r"no signal is settled within 0\.5 s: allow at least"):
-        weakest_signal(lambda snr: plan(SPRT(Energy(snr)), rate=1.0), 0.5, 1.0)
+@pytest.mark.parametrize("start", [1e-3, 0.7, 50.0])
+def test_a_time_that_settles_nothing_is_refused_with_one_that_is_enough(start):
+    """These times level off and are not monotonic, as those of a test that must first measure the noise."""
+    quick = plan(SPRT(Energy(1.0)), rate=1.0)
+
+    def plan_for(snr):
+        seconds = 69.34 + 5 * np.sin(7 * np.log(snr)) ** 2 + 10 / snr
+        return replace(quick, test=SPRT(Energy(snr)), h0=replace(quick.h0, q95=seconds), h1=replace(quick.h1, q95=1))
+
+    for refused in (0.5, 10, 69):
+        with pytest.raises(ValueError, match=rf"no signal is settled within {refused} s: allow at least") as error:
+            weakest_signal(plan_for, refused, start)
+        asked = float(str(error.value).split()[-2])
+        assert weakest_signal(plan_for, asked, start).h0.q95 <= asked < 76
+
+
+def test_the_weakest_signal_needs_a_rate():
     with pytest.raises(ValueError, match="needs a sample rate"):
         weakest_signal(lambda snr: plan(SPRT(Fisher(snr))), 100, 0.01)
 
