@@ -62,7 +62,7 @@ run: $(ENV) ## rerun one elsewhere: make run NOTEBOOK=02_figure4 PARAMS="trials=
 	@$(PY) scripts/run_notebook.py "$$NOTEBOOK" --params "$$PARAMS" --out "$${OUT:-results/$$NOTEBOOK}"
 
 test: $(ENV) ## pytest, with the docstrings' examples and strict nbval on every notebook
-	$(PY) -m pytest -n 2 --dist loadgroup --nbval --nbval-current-env --doctest-modules notebooks tests oscar_lib oscar_methods oscar_tool
+	$(PY) -m pytest -p scripts.quick_start -n 2 --dist loadgroup --nbval --nbval-current-env --doctest-modules notebooks tests oscar_lib oscar_methods oscar_tool
 
 lab: $(ENV) ## open JupyterLab
 	$(PY) -m jupyterlab --allow-root --LabApp.default_url=/lab/tree/notebooks/00_index.ipynb

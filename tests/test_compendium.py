@@ -187,7 +187,8 @@ def test_nbval_fails_on_an_altered_formula_and_on_an_import_from_beyond_the_pape
     source = tmp_path / "oscar_lib/theory/series.py"
     source.write_text(source.read_text().replace("return n * math.fsum(terms)", "return 1.01 * n * math.fsum(terms)"))
     # -rN leaves out the closing summary, in which pytest repeats each failure whole when the variable CI is set.
-    result = clone(sys.executable, "-m", "pytest", "-rN", "--color=no", "--nbval", "--nbval-current-env", str(path))
+    options = ["-p", "scripts.quick_start", "-rN", "--color=no", "--nbval", "--nbval-current-env"]
+    result = clone(sys.executable, "-m", "pytest", *options, str(path))
     assert "4 failed, 3 passed" in result.stdout and result.stdout.count("Cell outputs differ") == 1
     assert "Fisher ASN / energy ASN" in result.stdout
     for refusal in ("import of oscar_methods halted", "'oscar_tool' is not a package", "import of h5py halted"):

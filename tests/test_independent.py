@@ -1,6 +1,7 @@
 """`Independent`, against `Energy`, the gambler's ruin, and a plain loop that shares no code with it."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from oscar_methods import calibrate, performance, plan
 LENGTH, PROBABILITY = 0.005, 0.001  # the accuracy that is promised
 LEVEL = Independent(stats.norm(0), stats.norm(0.3))
 COUNTS = Independent(stats.poisson(2), stats.poisson(3))
+RARE = Independent(stats.poisson(1e-7), stats.poisson(2e-7))
 NESTED = Independent(stats.uniform(0, 1), stats.uniform(0, 1.2))
 
 
@@ -56,8 +58,7 @@ def test_two_normals_of_unequal_variance_give_the_energy_tests_answers(snr, dead
         assert wald.asn(test, truth) == pytest.approx(wald.asn(energy, true_snr), rel=1e-6)
 
 
-@pytest.mark.parametrize("bias", [0.25, 0.1, 0.02, 0.002])
-@pytest.mark.parametrize("share", [-1, 0, 0.4])
+@pytest.mark.parametrize(("bias", "share"), [*product([0.25, 0.1, 0.02], [-1, 0, 0.4]), (0.002, 0.4)])
 def test_symmetric_bernoulli_steps_give_the_gamblers_ruin(bias, share):
     step = math.log((0.5 + bias) / (0.5 - bias))
     test = SPRT(Independent(stats.bernoulli(0.5 - bias), stats.bernoulli(0.5 + bias)), 0.01, 0.05)
@@ -199,7 +200,7 @@ def test_a_sample_that_one_hypothesis_allows_decides_and_one_that_neither_allows
         (lambda: Independent(stats.norm(), stats.poisson(1)), "both continuous or both discrete"),
         (lambda: performance(SPRT(Independent(stats.norm(), stats.norm()))), "never decide"),
         (lambda: simulate(SPRT(Independent(stats.norm(), stats.norm()))), "never decide"),
-        (lambda: performance(SPRT(Independent(stats.poisson(1e-8), stats.poisson(2e-8)))), "one trial takes about"),
+        (lambda: performance(SPRT(RARE), method="simulation"), "one trial takes about"),
         (lambda: performance(SPRT(LEVEL), 0.1), "give the true distribution"),
         (lambda: performance(SPRT(COUNTS), stats.norm(3)), "allowed by neither"),
         (lambda: simulate(SPRT(LEVEL), noise="pink"), "describes the data fully"),

@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
@@ -14,6 +15,7 @@ FILES = {
 }
 
 
+@cache
 def all_imports(module):
     """The modules that one imports, anywhere: inside functions and for type checking too."""
     names = set()

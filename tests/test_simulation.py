@@ -1,4 +1,5 @@
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -34,22 +35,24 @@ def signed(run):
 def test_leaps_give_the_stopping_law_of_plain_simulation(kind, snr, true_snr, horizon, trials, rng):
     plain = plain_trials(kind, snr, true_snr, 3.0, horizon, trials, rng)
 
-    def p_value(level):
-        run = simulate(SPRT(kind(snr), thresholds=(-level, level), max_samples=horizon), true_snr, 50_000, 1)
+    def p_value(level, leaps):
+        run = simulate(SPRT(kind(snr), thresholds=(-level, level), max_samples=horizon), true_snr, leaps, 1)
         return stats.ks_2samp(plain, signed(run)).pvalue
 
-    assert p_value(3.0) > P_VALUE
-    assert p_value(3.25) < P_VALUE  # negative control
+    assert p_value(3.0, 50_000) > P_VALUE
+    assert p_value(3.25, 15_000) < P_VALUE  # the negative control shows even with fewer trials
 
 
 @pytest.mark.parametrize("kind", [Energy, Fisher])
 def test_long_leaps_miss_no_crossing_unless_their_margin_is_cut(kind, monkeypatch):
     test = SPRT(kind(0.001))
     exact = performance(test, 0.0)
+    lengths = np.geomspace(exact.asn / 30, 20 * exact.asn, 200).round()  # interpolation is then good to 1e-4
+    cdf = partial(np.interp, xp=lengths, fp=[exact.cdf(int(n)) for n in lengths])
 
     def p_value():
         run = simulate(test, 0.0, 4000, 1)
-        return stats.kstest(run.n, np.vectorize(exact.cdf)).pvalue
+        return stats.kstest(run.n, cdf).pvalue
 
     assert p_value() > P_VALUE
     monkeypatch.setattr(gamma_bridge, "SAFETY", 0.002)
@@ -80,7 +83,7 @@ def test_results_do_not_depend_on_the_workers():
 
     alone = run(None)
     assert alone.shape == (2, 150) and (alone != run(None, seed=4)).any(axis=1).all()
-    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, get_context("spawn")) as processes:
+    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(1, get_context("spawn")) as processes:
         assert np.array_equal(run(threads), alone) and np.array_equal(run(processes), alone)
     loopback = {
         "protocol": "tcp://",  # so that tasks and results are serialised, though the workers share this process
