@@ -38,8 +38,8 @@ def frozen(name: str, value: Any) -> Distribution:
 
 def describe(distribution: Distribution) -> str:
     """The `distribution` as it would be typed, such as ``norm(0, scale=2)``."""
-    arguments = [f"{value:g}" for value in distribution.args]
-    arguments += [f"{key}={value:g}" for key, value in distribution.kwds.items()]
+    named = [("", value) for value in distribution.args] + [(f"{key}=", v) for key, v in distribution.kwds.items()]
+    arguments = [f"{name}{value}" if np.ndim(value) else f"{name}{value:g}" for name, value in named]
     return f"{distribution.dist.name}({', '.join(arguments)})"
 
 

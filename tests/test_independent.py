@@ -1,6 +1,7 @@
 """`Independent`, against `Energy`, the gambler's ruin, and a plain loop that shares no code with it."""
 
 import math
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -188,6 +189,26 @@ def test_a_sample_that_one_hypothesis_allows_decides_and_one_that_neither_allows
     assert stream.result.n == 1
     with pytest.raises(ValueError, match="allowed by neither"):
         SPRT(COUNTS).run([1.5])
+
+
+def test_a_density_that_underflows_never_decides_the_wrong_way():
+    """SciPy's Laplace log-density is minus infinity at 900, which would pass for proof of a normal sample."""
+    test = SPRT(Independent(stats.norm(), stats.laplace()))
+    with suppress(ValueError):
+        assert test.run([900.0]).decision == "H1"
+    assert SPRT(Independent(stats.norm(), stats.uniform())).run([900.0]).decision == "H0"
+    assert performance(test, stats.t(3)).method_name == "integral"  # its samples reach so far, but too rarely to matter
+
+
+@pytest.mark.parametrize("statistic", [Independent(stats.norm(), stats.t(3)), Independent(stats.norm(), stats.norm(9))])
+def test_walds_error_rates_are_the_allowed_ones_however_far_the_tails_reach(statistic):
+    test = SPRT(statistic, 0.01, 0.05)
+    assert (wald.oc(test, statistic.h0), wald.oc(test, statistic.h1)) == pytest.approx((0.99, 0.05))
+
+
+def test_a_parameter_may_be_a_list():
+    some, more = stats.poisson_binom([0.1, 0.5]), stats.poisson_binom(p=[0.4, 0.6])
+    assert str(Independent(some, more)).startswith("Independent(poisson_binom(")
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,8 @@ from .base import Data, Progress, Statistic, Walk, settle
 #: Λ has reached a level once it is this close. Steps of a few sizes can land exactly on a threshold, and rounding must
 #: not then decide. It is far above the rounding of a long sum, and far too small to change an error rate.
 TIE = 1e-9
+_UNDERFLOW = -700  # for some distributions, SciPy gives a log-density below about this as minus infinity
+_NEGLIGIBLE = 1e-8  # the probability of samples without a ratio that a computation may leave out
 
 # The entries of the state.
 _LLR = 0
@@ -118,17 +120,23 @@ class Independent(Statistic):
         """The distribution of a step, if the samples have the distribution `truth`."""
         x, weights = distributions.quadrature(truth, jumps=[*self.h0.support(), *self.h1.support()])
         sizes = self._step(x)
-        if np.isnan(sizes).any():
-            raise self._no_ratio(f"a sample from {describe(truth)}", x[np.isnan(sizes)][0])
-        if not sizes.any():
+        has_ratio = ~np.isnan(sizes)
+        if weights[~has_ratio].sum() > _NEGLIGIBLE:
+            raise self._no_ratio(f"a sample from {describe(truth)}", x[np.argmax(weights * ~has_ratio)])
+        if not sizes[has_ratio].any():
             raise ValueError(f"{self} would never decide: samples from {describe(truth)} are as likely under both")
-        return Steps(sizes, weights)
+        return Steps(sizes[has_ratio], weights[has_ratio])
 
     def _step(self, x: Array) -> Array:
+        """NaN where there is no ratio, or where an infinite one may only be a density that has underflowed."""
         with np.errstate(all="ignore"):
-            return log_likelihood(self.h1, x) - log_likelihood(self.h0, x)
+            under_h0, under_h1 = log_likelihood(self.h0, x), log_likelihood(self.h1, x)
+            steps = under_h1 - under_h0
+        is_doubtful = np.isinf(steps) & (np.maximum(under_h0, under_h1) < _UNDERFLOW)
+        for low, high in (self.h0.support(), self.h1.support()):
+            is_doubtful &= (low < x) & (x < high)
+        return np.where(is_doubtful, np.nan, steps)
 
     def _no_ratio(self, which: str, value: float) -> ValueError:
-        is_pole = log_likelihood(self.h0, np.array(value)) > 0
-        cause = "has an infinite density under both hypotheses" if is_pole else "is allowed by neither hypothesis"
-        return ValueError(f"{which}, {value:g}, {cause} of {self}")
+        cause = "is allowed by neither hypothesis, or SciPy cannot give its two densities as finite numbers"
+        return ValueError(f"{which}, {value:g}, {cause}: {self}")
