@@ -16,12 +16,12 @@ class Hooks:
     # For planning: performance, calibrate and plan.
 
     @property
-    def is_exact(self) -> bool:
+    def is_exact(self: Any) -> bool:
         """Whether Λ is exactly the log-likelihood ratio of its `hypotheses`, or of `spin` against white noise.
 
         Small error rates are then found by importance sampling, which is wrong for any other Λ.
         """
-        return False
+        return self.by_energy
 
     @property
     def cost(self) -> int:

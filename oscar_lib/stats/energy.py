@@ -82,10 +82,6 @@ class Energy(Statistic):
         return laws.required_samples(laws.log_energy_quantile, self.snr, pfa, pmiss)
 
     @property
-    def is_exact(self) -> bool:
-        return True
-
-    @property
     def by_energy(self) -> bool:
         return True
 

@@ -79,10 +79,6 @@ class Fisher(Statistic):
         return laws.required_samples(laws.log_ratio_quantile, self.snr, pfa, pmiss)
 
     @property
-    def is_exact(self) -> bool:
-        return True
-
-    @property
     def by_energy(self) -> bool:
         return True
 
