@@ -9,6 +9,8 @@ frequency by ±3 Hz gives:
 >>> np.allclose(i, 3), np.allclose(q, 0)
 (True, True)
 
+With ``reference="sine"`` only the square wave's first harmonic is used, which the paper does not consider.
+
 The rest of this file makes that exact when a period is not a whole number of samples, or the noise is not white.
 """
 
@@ -24,6 +26,7 @@ from .stage import Stateful
 
 _MAX_PERIOD = 2_000_000  # samples; a limit on memory, since one period is held
 TURN_EVERY = 4  #: periods between slips of the windows, with `turning`; a choice on which stored states depend
+REFERENCES = ("square", "sine")  #: the waveforms that the frequency can be correlated with
 
 
 class Correlator(Stateful):
@@ -47,11 +50,18 @@ class Correlator(Stateful):
         Coloured noise gives the two outputs equal variances, but correlates them, as a spin at 45° would. With
         `turning`, the windows slip by about a quarter period after every four. That reverses the sign of the noise's
         correlation, so that it averages out, and leaves the spin as it is. It costs about one period in 17.
+    reference
+        ``square``, or ``sine`` for a sine of the same power. A spin of ±A then gives ±0.90 A, and the noise around
+        the odd harmonics stays out. Each window then holds one whole cycle and begins where the last one ended, as a
+        break in the sine would let that noise in again.
     """
 
     carried = ("held", "first", "index")
 
-    def __init__(self, rate: float, t_skip: float, t_zero: float = 0.0, *, turning: bool = False) -> None:
+    def __init__(
+        self, rate: float, t_skip: float, t_zero: float = 0.0, *, turning: bool = False, reference: str = "square"
+    ) -> None:
+        self._sine = check.one_of("reference", reference, REFERENCES) == "sine"
         self.period = round(2 * check.positive("t_skip", t_skip) * check.positive("rate", rate), 12)  #: in samples
         if not 4 <= self.period <= _MAX_PERIOD:
             raise ValueError(
@@ -71,7 +81,7 @@ class Correlator(Stateful):
         """The in-phase and quadrature values of the periods that this chunk of `frequency` completes, in its unit."""
         new = check.all_finite("frequency", check.vector("frequency", frequency), self.first + self.held.size)
         x = np.concatenate([self.held, new])
-        i, q = _correlate(x, self.first, self.index, self.period, self.offset, self.slip)
+        i, q = _correlate(x, self.first, self.index, self.period, self.offset, self.slip, self._sine)
         if self.slip:
             i, q = self.turned_back(np.arange(self.index, self.index + i.size), i, q)
         self.index += i.size
@@ -90,7 +100,9 @@ class Correlator(Stateful):
         """The first sample of output `index`'s window, and the weights for its own two axes, with shape (2, length)."""
         start, length, _ = self._window(index)
         parts = np.empty((3, length))
-        _reference(start - self.offset - _periods_before(index, self.slip) * self.period, self.period, parts)
+        _reference(
+            start - self.offset - _periods_before(index, self.slip) * self.period, self.period, self._sine, parts
+        )
         even, odd = (part / math.sqrt(2 * self.period * (part @ part)) for part in (parts[_EVEN], parts[_ODD]))
         return start, np.array([odd + even, odd - even])
 
@@ -100,11 +112,11 @@ class Correlator(Stateful):
         return end
 
     def _window(self, index: int) -> tuple[int, int, int]:
-        return _window(_periods_before(index, self.slip), self.period, self.offset)
+        return _window(_periods_before(index, self.slip), self.period, self.offset, self._sine)
 
 
 # The rows that `_reference` fills. The in-phase wave is odd + even, and its mirror image in quadrature is odd - even.
-_WAVE = 0  # the square wave over a window
+_WAVE = 0  # the reference over a window
 _EVEN = 1  # its even part about the window's centre, less its mean
 _ODD = 2  # its odd part
 
@@ -116,10 +128,12 @@ def _periods_before(index: int, slip: float) -> float:
 
 
 @kernel()
-def _window(periods: float, period: float, offset: float) -> tuple[int, int, int]:
+def _window(periods: float, period: float, offset: float, sine: bool) -> tuple[int, int, int]:
     """The first sample and the length of the window after that many `periods`, and the sample at which it is due."""
     start = math.floor((periods + 1 / 8) * period + offset + 0.5)
     end = math.floor((periods + 1 + 1 / 8) * period + offset + 0.5)
+    if sine:
+        return start, end - start, end
     # The window is trimmed to lie evenly about its centre, which is rounded to half a sample.
     twice_centre = math.floor(2 * ((periods + 5 / 8) * period + offset) + 0.5)
     length = min(twice_centre - 2 * start, 2 * end - twice_centre)
@@ -127,15 +141,17 @@ def _window(periods: float, period: float, offset: float) -> tuple[int, int, int
 
 
 @kernel(inline="always")
-def _reference(position: float, period: float, out: Array) -> None:
+def _reference(position: float, period: float, sine: bool, out: Array) -> None:
     """Fill the three rows of `out`, for a window that starts `position` samples after a reversal."""
     wave = out[_WAVE]
     length = wave.size
-    # Each weight is the square wave averaged over one sample, which is a difference of a triangle wave.
     for k in range(length):
-        before = (position + k) % period
-        after = (position + k + 1) % period
-        wave[k] = abs(before - period / 2) - abs(after - period / 2)
+        if sine:
+            wave[k] = math.sin(2 * math.pi * (1 / 8 + (k + 0.5) / length))
+        else:  # the square wave averaged over one sample, which is a difference of a triangle wave
+            before = (position + k) % period
+            after = (position + k + 1) % period
+            wave[k] = abs(before - period / 2) - abs(after - period / 2)
     mean = wave.mean()
     for k in range(length):
         out[_EVEN, k] = (wave[k] + wave[length - 1 - k]) / 2 - mean
@@ -143,17 +159,17 @@ def _reference(position: float, period: float, out: Array) -> None:
 
 
 @kernel()
-def _correlate(x: Array, first: int, index: int, period: float, offset: float, slip: float) -> Array:
+def _correlate(x: Array, first: int, index: int, period: float, offset: float, slip: float, sine: bool) -> Array:
     """Both values for each whole period from output `index` on. x[0] is sample `first` of the record."""
     out = np.empty((2, int(x.size / period) + 2))
     parts = np.empty((3, int(period) + 3))
     done = 0
     while True:
         periods = _periods_before(index + done, slip)
-        start, length, end = _window(periods, period, offset)
+        start, length, end = _window(periods, period, offset, sine)
         if end > first + x.size:
             return out[:, :done].copy()
-        _reference(start - offset - periods * period, period, parts[:, :length])
+        _reference(start - offset - periods * period, period, sine, parts[:, :length])
         even = odd = even_norm = odd_norm = 0.0
         for k in range(length):
             value = x[start - first + k] - x[start - first]  # keeps a large carrier out of the sums

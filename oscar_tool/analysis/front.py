@@ -25,6 +25,7 @@ _LONGEST_STRIDE = 1 << 15  # periods between those; together they then span a mi
 _LONG_PERIOD = 1000  # frequency samples; beyond this the sample grid no longer matters
 _LOSSLESS = 0.995  # a share above this is taken for 1, as the difference is within the error
 _DELAYS = np.arange(16) / 32  # of a spin at an unknown phase, in periods; half a period only changes its sign
+_SLOW_MODE = np.hanning(64)  # stands for the weights that a test gives successive periods
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,8 @@ class Front:
         The cantilever's frequency, Hz. By default it is found in the data.
     turning
         Whether the correlator's windows slip, as a test at an unknown phase needs; see `Correlator`.
+    reference
+        ``square`` or ``sine``.
     """
 
     def __init__(
@@ -165,13 +168,15 @@ class Front:
         estimator: str = "lockin",
         carrier: float | None = None,
         turning: bool = False,
+        reference: str = "square",
     ) -> None:
+        self._reference = reference
         self.estimator: FrequencyStage | None = None
         if out_rate:
             self.estimator = frequency_stage(estimator, rate, out_rate, carrier)
             rate = out_rate
             t_zero = t_zero - self.estimator.lead / out_rate  # the first outputs are left out while its filter fills
-        self.correlator = Correlator(rate, t_skip, t_zero, turning=turning)
+        self.correlator = Correlator(rate, t_skip, t_zero, turning=turning, reference=reference)
 
     def input_samples(self, n: int) -> int:
         """How many samples of the recording it takes to make `n` baseband pairs."""
@@ -213,6 +218,26 @@ class Front:
             powers.append(np.sum(np.mean(pairs, axis=1) ** 2))
         return Kept(float(min(powers)), 0.0, float(noise.mean()))
 
+    def slow_noise(self, frequency: Array, density: Array) -> float:
+        """The density of the white noise that would give the correlator's output the same slow fluctuations.
+
+        Parameters
+        ----------
+        frequency, density
+            The spectrum of the correlator's input, with its frequencies in cycles a sample.
+
+        Returns
+        -------
+        float
+            The mean of `density`, weighted by the power that the reference has at each frequency.
+        """
+        wave = np.zeros(self.correlator.samples_needed(_SLOW_MODE.size))
+        for index, weight in enumerate(_SLOW_MODE):
+            start, (i, q) = self.correlator.weights(index)
+            wave[start : start + i.size] = weight * self.correlator.turned_back(np.array([index]), i, q)[0]
+        power = np.abs(np.fft.rfft(wave)) ** 2
+        return float(np.average(np.interp(np.fft.rfftfreq(wave.size), frequency, density), weights=power))
+
     def _typical_periods(self) -> NDArray[np.int64]:
         """The numbers of some periods that meet the sample grid in all the ways that a long run does."""
         period = self.correlator.period
@@ -224,7 +249,7 @@ class Front:
         """Three rows, with a column for each typical period: i and q under a spin of ±1, and the noise's share."""
         period = self.correlator.period
         if period > _LONG_PERIOD:  # a smaller problem has the same answer
-            return Front(1.0, 32.0, turning=bool(self.correlator.slip))._responses(late)
+            return Front(1.0, 32.0, turning=bool(self.correlator.slip), reference=self._reference)._responses(late)
         # How one frequency sample weighs the true frequency. Without an estimator it is a plain mean.
         response = self.estimator.response(_FINE) if self.estimator else np.full(_FINE, 1 / _FINE)
         columns = []
