@@ -31,7 +31,9 @@ def _check_picture(plot: str | None, options: dict[str, Any]) -> None:
     from oscar_lib.plots import picture_format
 
     picture_format(plot)
-    if any(Path(plot).resolve() == Path(options.get(key, "")).resolve() for key in ("path", "state", "control")):
+    recordings = options["path"] if isinstance(options["path"], list) else [options["path"]]
+    inputs = [*recordings, options.get("state", ""), options.get("control", "")]
+    if any(Path(plot).resolve() == Path(each).resolve() for each in inputs):
         raise ValueError(f"--plot would overwrite {plot}")
 
 

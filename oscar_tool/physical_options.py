@@ -144,7 +144,7 @@ class PhysicalOptions:
             fields["flip_prob"] = [physical.flip_prob(time, tested_rate) for time in self.correlation_times]
         if self.signal:
             unit = self.tested_unit(draft.stage, unit)
-            fields["signal"] = self.signal_in(unit)
+            fields["signal"] = self.signal_in(unit) * (draft.response or 1)
             if draft.snr is not None:
                 fields["snr"] = fields["signal"] ** 2 / self._lossless_noise_var(draft, rate, unit)
         try:
@@ -208,6 +208,12 @@ def _known(rate: float | None, option: str) -> float:
 
 def _times(given: Any) -> tuple[float, ...]:
     if isinstance(given, str):
+        has_unit = {bool(quantities.amplitude("--correlation-time", part).unit) for part in given.split(",")}
+        if len(has_unit) == 2 and "." not in given:
+            raise ValueError(
+                f"--correlation-time {given} is ambiguous: write one time with a decimal point, as in 1.5s, "
+                "or give each of several its unit, as in 1s,5s"
+            )
         given = given.split(",")
     try:
         times = list(given)

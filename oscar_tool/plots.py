@@ -17,6 +17,7 @@ from oscar_methods.lookalikes.response import Sought, designed_density
 from oscar_methods.spectrum import Bins, Spectrum
 
 from .analysis.overview import Overview
+from .analysis.wording import labelled
 
 with needs("plot"):
     import matplotlib as mpl
@@ -278,7 +279,7 @@ def save_overview(overview: Overview, path: PathLike) -> None:
             ax = panels[str(k)]
             # The edge keeps the band visible where its lowest and highest value are the same.
             ax.fill_between(time, overview.lows[k], overview.highs[k], color=_CHANNEL_COLOURS[k], linewidth=0.6)
-            ax.set_ylabel(printable(f"{name} ({unit})" if unit else name), parse_math=False)
+            ax.set_ylabel(printable(labelled(name, unit)), parse_math=False)
         ax.set_xlabel("time (s)" if overview.rate else "sample")
         _draw_densities(panels["spectra"], _shown(overview.spectrum), overview.names, overview.units[0], overview.rate)
         save_picture(figure, path)

@@ -234,7 +234,7 @@ def test_a_wrong_carrier_is_named(samples, tmp_path):
     [
         (lambda text: text[:-50], "damaged"),
         (lambda text: text.replace('"n": 200', '"n": 201'), "checksum"),
-        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "version 4"),
+        (lambda text: text.replace('"format_version": 4', '"format_version": 5'), "version 5"),
         (lambda text: "[]", "not a state file"),
     ],
 )
@@ -262,7 +262,7 @@ def test_a_state_of_format_1_still_continues(tmp_path):
     resumed = detect(saved(tmp_path, stored_run(4500, 9000)), state=state, **STORED)
     as_released = 45, pytest.approx(-0.65593158341466, rel=1e-9), 8880  # how version 0.1.0 went on
     assert (resumed.n, resumed.llr, resumed.input_samples) == as_released
-    assert json.loads(state.read_text())["format_version"] == 3
+    assert json.loads(state.read_text())["format_version"] == 4
 
 
 def test_a_setting_that_a_state_lacks_has_its_default(tmp_path, rng):

@@ -11,6 +11,8 @@ from oscar_lib.chain.correlator import Correlator
 from oscar_lib.models import Cantilever, square_wave
 from oscar_tool import detect, generate
 from oscar_tool.analysis.front import Front, power_after_flips
+from oscar_tool.analysis.pipeline import Pipeline
+from oscar_tool.analysis.settings import Settings
 from oscar_tool.cli import main
 
 
@@ -65,11 +67,19 @@ def test_the_plan_comes_true_from_generate_to_detect(stage, rate, extra, tmp_pat
     assert main(["plan", "--json", "--test=fisher", "--pmiss=0.1", "--trials=5000", *words, *extra]) == 0
     planned, trials, found = json.loads(capsys.readouterr().out)["h1"], 100, []
     generate(tmp_path / "all.npy", carrier=0.275 * rate, samples=(trials + 1) * 6 * rate, seed=1, **options)
+    options |= {"pmiss": 0.1, "out_rate": 500 if extra else None}
+    settings = Settings(**{key: value for key, value in options.items() if key != "rate"})
+    pipeline = Pipeline(settings, settings.sprt(), rate)  # as `detect` runs it, but without the checks
+    blank = pipeline.state()
     for piece in np.load(tmp_path / "all.npy").reshape(trials + 1, -1)[1:, : 12 * planned["q95"] * rate // 400]:
-        np.save(tmp_path / "z.npy", piece)
-        found.append(detect(tmp_path / "z.npy", pmiss=0.1, out_rate=500 if extra else None, **options))
-    seconds, misses = [run.seconds for run in found], np.mean([run.decision != "H1" for run in found])
-    assert misses < 0.1 + Z * binomial_se(0.1, trials) and not found[0].snr_kept > 1
+        pipeline.restore(blank)
+        pipeline.update([piece])
+        pipeline.flush()
+        found.append(pipeline.stream.result)
+    last = detect(piece, **options)
+    seconds = [pipeline.input_samples(run.n) / rate for run in found]
+    assert (last.result, last.seconds) == (found[-1], seconds[-1]) and not last.snr_kept > 1
+    assert np.mean([run.decision != "H1" for run in found]) < 0.1 + Z * binomial_se(0.1, trials)
     assert abs(np.mean(seconds) - planned["asn_seconds"]) < Z * stats.sem(seconds)
 
 

@@ -231,7 +231,7 @@ def test_a_pilot_shows_its_warnings_and_may_have_one_channel(folder, tmp_path, m
 
 @pytest.mark.parametrize("suffix", ["csv", "npz", "h5"])
 def test_a_generated_file_names_its_unit(suffix, tmp_path):
-    about = generate(tmp_path / f"a.{suffix}", **SPIN, noise_density="0.004Hz", rate=RATE, samples=500, seed=1)
+    about = generate(tmp_path / f"a.{suffix}", **SPIN, noise_density="0.004Hz", rate=RATE, samples=700, seed=1)
     assert [about[key] for key in ("snr", "flip_prob", "noise_var")] == pytest.approx([2 / RATE, FLIP_PROB, NOISE_VAR])
     found = detect(tmp_path / f"a.{suffix}", **SPIN)
     assert found.unit == "mHz" and not found.warnings

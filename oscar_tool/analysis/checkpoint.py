@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,13 @@ from oscar_lib._version import __version__
 from oscar_methods.spectrum import Spectrum
 
 from ..readers.time_spans import Span
+from .joins import Origins
 from .ledger import Counted
 from .lock import locked
 from .settings import Settings
 
 FORMAT = "oscar-sprt state"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SAVE_EVERY = 1.0  # seconds; chosen so that saving costs little, and so does a kill
 
 
@@ -45,6 +46,8 @@ class State:
     signal: Signal
     inputs: list[Counted]  #: the entries of the `Ledger`
     chain: dict[str, Any]  #: as `Pipeline.state` gives it
+    asked: float | str | None = None  #: ``--signal`` as it was given; unknown before format 4
+    origins: Origins = field(default_factory=Origins)
 
     def check_settings(self, settings: Settings) -> None:
         """Raise a ValueError that names each of `settings` that differs from those of the stored run."""
@@ -86,7 +89,10 @@ def _typed(body: dict[str, Any]) -> State:
     log_b, log_a = body["thresholds"]
     signal = {"read_by": "0.2.0"} | body["signal"]  # only that version's states lack the entry
     signal.pop("migrated", None)
-    return State(Settings(**body["settings"]), (log_b, log_a), Signal(**signal), inputs, body["chain"])
+    settings = Settings(**body["settings"])
+    asked = body.get("asked", settings.signal)  # older formats have it only in the unit of the samples
+    origins = Origins(**body.get("origins", {}))
+    return State(settings, (log_b, log_a), Signal(**signal), inputs, body["chain"], asked, origins)
 
 
 def encode(state: State) -> bytes:
@@ -135,41 +141,54 @@ def decode(content: bytes, path: Path) -> State:
 class Store:
     """A state file that no other process is using. `open_store` makes one.
 
+    Without a path, it only carries a run from one file to the next.
+
     Attributes
     ----------
     saved : State or None
-        The state as it was found, or None if the file is new.
+        The state before the file that is being read, or None if that is the run's first.
+    warnings : list of str
+        About the state file itself.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | None = None, warnings: Sequence[str] = ()) -> None:
         self._path = path
-        self._original = path.read_bytes() if path.exists() else None
-        self.saved = None if self._original is None else decode(self._original, path)
+        self.warnings = list(warnings)
+        self._written = self._original = path.read_bytes() if path and path.exists() else None
+        self.saved = self._latest = decode(self._original, path) if path and self._original is not None else None
         self._unsaved: State | None = None
         self._due = time.monotonic() + _SAVE_EVERY
 
     def keep(self, state: State) -> None:
         """Take a consistent `state`. It is written now if the last write was a second ago, and otherwise by `flush`."""
-        self._unsaved = state
+        self._unsaved = self._latest = state
         if time.monotonic() > self._due:
             self.flush()
 
     def flush(self) -> None:
         """Write the last state kept, unless that has been done."""
-        if self._unsaved:
+        if self._unsaved and self._path:
             self._write(encode(self._unsaved))
         self._unsaved = None
         self._due = time.monotonic() + _SAVE_EVERY
 
+    def commit(self) -> None:
+        """Take the last state kept as the one from which the next file goes on."""
+        self.flush()
+        self.saved = self._latest
+        self._original = self._written
+
     def roll_back(self) -> None:
-        """Leave the file as it was found, to the byte."""
+        """Leave the file as it was found or last committed, to the byte."""
         self._unsaved = None
-        if self._original is None:
-            self._path.unlink(missing_ok=True)
-        else:
+        if self._original is not None:
             self._write(self._original)
+        elif self._path:
+            self._path.unlink(missing_ok=True)
 
     def _write(self, content: bytes) -> None:
+        assert self._path
+        self._written = content
         with atomic(self._path) as draft:
             draft.write_bytes(content)
 
@@ -188,8 +207,8 @@ def open_store(path: PathLike) -> Iterator[Store]:
     Store
         For the length of the block.
     """
-    with locked(path):
-        store = Store(check_target(path))
+    with locked(path) as warnings:
+        store = Store(check_target(path), warnings)
         try:
             yield store
         finally:

@@ -108,6 +108,13 @@ class Ledger:
         """Whether the current input starts with the value on which an earlier one ended."""
         return any(entry.last == self.entries[-1].head[0] for entry in self.entries[:-1])
 
+    def paused_after(self) -> int:
+        """The samples in the input before the current one; or 0 if their clocks show no pause between the two."""
+        earlier, current = self.entries[-2:]
+        if (before := earlier.span) and (after := current.span):
+            return 0 if abs(after.first - before.last - after.step) < after.step / 2 else earlier.samples
+        return earlier.samples
+
     def enter_span(self, span: Span | None) -> None:
         """Record `span` as the time that the current input covers so far."""
         self.entries[-1] = replace(self.entries[-1], span=span)

@@ -13,21 +13,34 @@ from oscar_lib.chain.lowpass import LowPass, Subsampler, subsampling
 from oscar_lib.chain.snr import SnrEstimator
 from oscar_lib.chain.stage import Stateful
 from oscar_lib.sprt import SPRT
+from oscar_lib.stats.base import Data
 from oscar_methods.bounds import Bounds, SnrBounds
 from oscar_methods.lookalikes.hidden_filter import overlooked_filter
 from oscar_methods.spectrum import Spectrum
+from oscar_methods.stats.bank import members_of
 
-from . import octaves
+from . import demodulator, octaves, slips
 from .diagnostics import Checks, Diagnosis
 from .evidence import Evidence
 from .front import first_out_rate
+from .joins import Tail
 from .monitor import Monitor
-from .settings import Settings
+from .settings import CONFIRM, Settings
 
 _ENOUGH_TO_DRAW = 1 << 20  # samples; chosen so that their spectrum takes about a hundredth of a second
+_ENOUGH_PERIODS = 1 << 12  # of the reference; chosen so that the spectrum around its frequency is known to 5%
 _WORTH_A_THREAD = 1 << 16  # samples in a block; chosen so that starting a thread costs little beside the work
 #: Chosen. Noise alone spreads a frequency estimate evenly over its band, with a standard deviation of 0.29 out_rate.
 _NO_OSCILLATION = 1 / 6  # of out_rate
+#: Correlation times in a file after which the offsets may change. Chosen: the spectra of shorter files would not reach
+#: the slow frequencies at which drift differs from a spin.
+_LONG_FILE = 200
+
+
+def _alone(x: Array, most: int) -> list[Array]:
+    """The start of a single channel, as the pair that a `Spectrum` takes."""
+    start = x[: max(most, 0)]
+    return [start, np.zeros(start.size)]
 
 
 class Pipeline:
@@ -54,6 +67,8 @@ class Pipeline:
     ----------
     stream : Stream
         The running test.
+    read_on : Stream
+        With a signal, the same statistic without thresholds. It takes over at the decision, for the bounds alone.
     design_power : float
         What the chain keeps of `Settings.power`, which is what that test is designed for.
     out_rate : float or None
@@ -79,7 +94,9 @@ class Pipeline:
         self.snr = SnrEstimator(test.statistic.known_noise)
         self.evidence = Evidence()
         self.spectrum = Spectrum()
+        self._frequency_noise = Spectrum()  # at the correlator's input, from the start of the run
         self._octaves: list[list[float]] | None = None  # the spectrum of what a state of format 2 had counted
+        self._tail = Tail()
         self.raw = [Monitor(), Monitor()]
         self.tested = [Monitor(), Monitor()]
 
@@ -99,6 +116,8 @@ class Pipeline:
         test = replace(self._test, statistic=settings.statistic(power))
         self.stream = (test if test.thresholds else settings.calibrated(test)).start()
         self.bounds = SnrBounds(self.stream)
+        self.read_on = replace(test, max_samples=None, thresholds=(-math.inf, math.inf)).start()
+        self.read_on_bounds = SnrBounds(self.read_on)
 
     def redesign(self, settings: Settings) -> None:
         """Start a test for the spin of other `settings`, with the same chain. What has been watched is kept."""
@@ -108,7 +127,8 @@ class Pipeline:
     def _parts(self) -> dict[str, Stateful | SnrBounds | Spectrum]:
         """All that has a memory, by the name under which state files hold it."""
         parts: dict[str, Any] = {"test": self.stream, "snr": self.snr, "evidence": self.evidence}
-        parts |= {"bounds": self.bounds, "spectrum": self.spectrum}
+        parts |= {"bounds": self.bounds, "spectrum": self.spectrum, "frequency_noise": self._frequency_noise}
+        parts |= {"read_on": self.read_on, "read_on_bounds": self.read_on_bounds, "tail": self._tail}
         for prefix, front in zip(("", "control_"), self.fronts, strict=False):
             parts |= {f"{prefix}estimator": front.estimator, f"{prefix}correlator": front.correlator}
         for k, side in enumerate("iq"):
@@ -130,13 +150,33 @@ class Pipeline:
             design["out_rate"] = first_out_rate(self.rate or 0.0, self.settings.t_skip or 0.0)
         self._design(design["out_rate"], design["snr"])
         self._octaves = state.get("octaves")
+        self._tail = Tail(is_kept=False)
         for name, part in self._parts().items():
-            if "design" in state or name in state:
+            if name in state:
                 part.restore(state[name])
 
     def update(self, block: list[Array]) -> None:
         """Take the next `block`: the samples of the tested channel, and those of the second one if there is any."""
         self._pass_on(self._demodulate(block) if self.out_rate else block)
+
+    def after_pause(self, file_samples: int, block: list[Array]) -> None:
+        """Allow for new offsets in the next `block`, which begins a file. The file before had `file_samples`.
+
+        Only `Balanced` withstands offsets, and only at baseband can a run pause. The spectrum never spans the pause.
+        The test drops its open block only if the level is seen to jump, so a record that was merely cut in two gives
+        the evidence of the whole.
+        """
+        settings = self.settings
+        if settings.test != "balanced" or not self._direct:
+            return
+        if file_samples < _LONG_FILE * physical.correlation_time(min(settings.flip_probs), rate=1.0):
+            return
+        self.spectrum.gap()
+        stream = self.read_on if self.stream.is_over else self.stream
+        if self._tail.jumps_to(block):
+            members = members_of(stream.test.statistic, stream.memory)
+            for member, state in zip(members.statistics, members.states, strict=True):
+                member.after_gap(state, stream.llr)
 
     def flush(self) -> None:
         """At the very end, release what the lock-in held back from a record too short for its search."""
@@ -162,11 +202,14 @@ class Pipeline:
         """Take frequencies or baseband samples through the rest of the chain."""
         block = raw
         if self.fronts:
+            enough = max(_ENOUGH_TO_DRAW, round(_ENOUGH_PERIODS * self.fronts[0].correlator.period))
+            self._frequency_noise.update(*_alone(raw[0], enough - self.raw[0].n))
             pairs = [front.correlator.update(x) for front, x in zip(self.fronts, block, strict=False)]
             block = [i for i, _ in pairs] if self.control else list(pairs[0])
         if self.filters:
             block = [keep.update(low.update(x)) for (low, keep), x in zip(self.filters, block, strict=False)]
-        pair = self._for_spectrum(block)
+        # No check needs the spectrum of a single channel, so only enough of it for a picture is taken.
+        pair = block if len(block) == 2 else _alone(block[0], _ENOUGH_TO_DRAW - self.n_read)
         if block[0].size < _WORTH_A_THREAD:
             self._watch(raw, block)
             self._decide(block)
@@ -184,14 +227,6 @@ class Pipeline:
                 for job in jobs:
                     job.result()
 
-    def _for_spectrum(self, block: list[Array]) -> list[Array]:
-        """No check needs the spectrum of a single channel, so only enough of it for a picture is taken."""
-        if len(block) == 2:
-            return block
-        earlier = (self.raw if self._direct else self.tested)[0].n
-        x = block[0][: max(_ENOUGH_TO_DRAW - earlier, 0)]
-        return [x, np.zeros(x.size)]
-
     def _watch(self, raw: list[Array], block: list[Array]) -> None:
         for monitor, x in zip(self.raw, raw, strict=False):
             monitor.update(x)
@@ -205,15 +240,37 @@ class Pipeline:
         statistic = self.stream.test.statistic
         data = statistic.samples(*block[: statistic.channels])
         if used := self.evidence.follow(self.stream, data):
-            data = tuple(x[:used] for x in data)
-            self.snr.update(*data)
-            self.bounds.update(data)
+            tested = tuple(x[:used] for x in data)
+            self.snr.update(*tested)
+            self.bounds.update(tested)
+        if self.settings.test == "balanced":
+            self._tail.update(block)
+        if self.settings.signal and self.stream.is_over:
+            self._read_on(tuple(x[used:] for x in data))
+
+    def _read_on(self, data: Data) -> None:
+        if not self.read_on.n:
+            self.read_on.restore(self.stream.state() | {"stopped": False})
+            self.read_on_bounds.restore(self.bounds.state())
+        if data[0].size:
+            self.read_on.feed(data)
+            self.read_on_bounds.update(data)
 
     def input_samples(self, n: int) -> int:
         """How many samples of the recording it takes to make `n` tested ones."""
         if self.settings.cutoff is not None:
             n *= subsampling(self.settings.cutoff)
         return self.fronts[0].input_samples(n) if self.fronts else n
+
+    @property
+    def n_read(self) -> int:
+        """How many samples have reached the end of the chain, before the decision and after it."""
+        return (self.raw if self._direct else self.tested)[0].n
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether the test has found a spin, and too little has been read to check it for look-alikes."""
+        return self.stream.is_over and self.stream.result.decision == "H1" and self.n_read < CONFIRM * self.stream.n
 
     @property
     def tested_rate(self) -> float | None:
@@ -225,9 +282,9 @@ class Pipeline:
         """The share of `Settings.power` that the test is designed for."""
         return self.design_power / self.settings.power
 
-    def power_bounds(self) -> Bounds | None:
-        """Bounds on the spin's power before the chain, in the terms of `Settings.power`."""
-        found = self.bounds.bounds()
+    def power_bounds(self, following: SnrBounds) -> Bounds | None:
+        """The bounds of `following` on the spin's power before the chain, in the terms of `Settings.power`."""
+        found = following.bounds()
         if found is None:
             return None
         kept_at_best = 1.0 if self.settings.any_phase else self.kept  # a lucky phase may have lost nothing
@@ -236,8 +293,10 @@ class Pipeline:
     def noise_density(self, noise_var: float) -> float | None:
         """The density of the white noise before the chain that gives the tested samples the variance `noise_var`.
 
-        It is one-sided, in the samples' unit per √Hz. It is None if the sample rate is not known.
+        `noise_var` is on the scale of the signal as it was asked for, before any response. The density is that in the
+        record: one-sided, and per √Hz. It is None if the sample rate is not known.
         """
+        noise_var *= (self.settings.response or 1) ** 2
         if self.settings.t_skip:
             noise_var /= self.fronts[0].kept().noise
         rate = physical.baseband_rate(self.settings.t_skip) if self.settings.t_skip else self.rate
@@ -273,6 +332,13 @@ class Pipeline:
             found.doubts.append(
                 "the demodulated frequency scatters over its whole band: no steady oscillation at the carrier"
             )
+        found.doubts.extend(slips.huge_signal(settings, i, checks.decision))
+        found.remarks.extend(slips.short_record(settings, self.n_read, self.tested_rate, checks.decision))
+        if self.fronts and settings.signal:
+            noise = demodulator.Noise(self._frequency_noise.bins(), self.fronts[0].correlator.period)
+            # A filter only weakens the spin, so it cannot have caused the answer "spin".
+            (found.remarks if checks.decision == "H1" else found.doubts).extend(noise.filter_edge(settings))
+            found.remarks.extend(noise.better_reference(settings, self.rate, self.out_rate))
         gave_the_snr = settings.signal and settings.snr
         if settings.noise_var and statistic.known_noise is None and not gave_the_snr:
             but = ", beyond a check against the quadrature channel" if settings.test == "fisher" else ""

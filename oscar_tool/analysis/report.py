@@ -86,6 +86,12 @@ class Detection(Readable):
     noise_density
         If the test measured the noise: the density of white noise that would hide the spin equally well, before any
         filter, in `signal_unit` per √Hz. It needs the sample rate.
+    n_read
+        The tested samples in all that was read. Those after the first `n` were only checked.
+    provisional
+        Whether the answer is "spin", and too little was read to check it for look-alikes: less than ten times `n`.
+    signal_bounds_all
+        As `signal_bounds`, but from the samples after the decision too. None if there were none.
 
     Examples
     --------
@@ -124,6 +130,9 @@ class Detection(Readable):
     signal_unit: str = ""
     signal_bounds: Bounds | None = None
     noise_density: float | None = None
+    n_read: int = 0
+    provisional: bool = False
+    signal_bounds_all: Bounds | None = None
 
     @property
     def decision(self) -> str:
@@ -219,9 +228,11 @@ class Detection(Readable):
     @property
     def title(self) -> str:
         """The file and the decision in words, for a picture."""
-        name = printable(Path(self.parameters["path"] or "arrays").name)
+        path = self.parameters["path"] or "arrays"
+        name = f"{len(path)} files" if isinstance(path, list) else printable(Path(path).name)
+        provisional = " (provisional)" if self.provisional else ""
         warned = f", with {wording.counted_warnings(self.warnings)}" if self.warnings else ""
-        return f"{name}: {self.decision} after {self.n:,} samples{warned}"
+        return f"{name}: {self.decision}{provisional} after {self.n:,} samples{warned}"
 
     def plot(self, path: PathLike) -> None:
         """Save a picture of the evidence and the spectra. The suffix of `path` is .png, .pdf or .svg."""
@@ -277,6 +288,8 @@ class Detection(Readable):
             "decision": self.decision,
             "n": self.n,
             "llr": self.llr,
+            "provisional": self.provisional,
+            "n_read": self.n_read,
             "seconds": self.seconds,
             "channels": self.channels,
             "input_samples": self.input_samples,
@@ -296,6 +309,7 @@ class Detection(Readable):
             "fixed_n": self.fixed_n,
             "own_fixed_n": self.own_fixed_n,
             "signal_bounds": _bounds_as_json(self.signal_bounds),
+            "signal_bounds_all": _bounds_as_json(self.signal_bounds_all),
             "snr_bounds": _bounds_as_json(self.snr_bounds),
             "snr_estimate": estimate,
             "snr_kept": self.snr_kept,

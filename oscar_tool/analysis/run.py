@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from oscar_lib._checks import Array
 
 from ..physical_options import PhysicalOptions
-from ..readers.recording import PathOrArrays, Reading
+from ..readers.recording import PathOrArrays, Reading, is_path
 from ..readers.table import Stake
 from .channels import Request, Source
 from .checkpoint import State, Store
 from .control import Control, named_as_control
+from .joins import Origins
 from .ledger import Ledger
 from .pipeline import Pipeline
 from .settings import Settings
@@ -28,6 +29,14 @@ class Inputs:
     control: PathOrArrays | None = None
     #: A pilot is read only for its noise. So it is read to its end even if it is a stream, and may have one channel.
     is_pilot: bool = False
+    confirm: bool = False
+
+    @property
+    def name(self) -> str:
+        """Of the recording, for messages."""
+        if not is_path(self.path):
+            return "the arrays"
+        return "standard input" if self.path == "-" else str(self.path)
 
     def request(self, settings: Settings) -> Request:
         """The channels that a test with these `settings` needs from the recording."""
@@ -51,12 +60,14 @@ class Run:
     pipeline: Pipeline
     control: Control | None
     remarks: list[str]  #: warnings that were known before the first sample, such as a unit that had to be guessed
-    is_pilot: bool
+    inputs: Inputs
+    stated: PhysicalOptions
+    origins: Origins
 
     def to_the_end(self) -> None:
-        """Feed the pipeline the whole of a file, or a stream up to the decision."""
+        """Feed the pipeline the whole of a file, or a stream up to the decision and any confirmation."""
         for block in self.source:
-            self._feed(block)
+            self.pipeline.update(self._paired(block))
             if self._is_over:
                 break
         self._finish()
@@ -64,12 +75,18 @@ class Run:
     def with_checkpoints(self, store: Store) -> None:
         """Feed the pipeline what it has not had yet, keeping `store` at a consistent point whatever happens."""
         source = self.source
+        pipeline = self.pipeline
         ledger = Ledger(store.saved.inputs if store.saved else [])
         source.before_waiting(store.flush)  # a stream cannot be read again, and may be silent for long
         try:
             for block in ledger.fresh(iter(source), len(source.signal.channels)):
                 ledger.enter_span(source.span_after(ledger.earlier_spans, ledger.repeats_a_sample))
-                self._feed(block)
+                begins_a_later_file = len(ledger.entries) > 1 and ledger.entries[-1].samples == block[0].size
+                paired = self._paired(block)
+                if begins_a_later_file:
+                    self.origins = self.origins.followed_by(self.inputs.name, pipeline.diagnose(self.names).warnings)
+                    pipeline.after_pause(ledger.paused_after(), paired)
+                pipeline.update(paired)
                 if self.control and self._lacks_control:  # the ledger has counted samples that were not tested
                     raise ValueError(self.control.shortfall)
                 if source.varies:
@@ -81,6 +98,7 @@ class Run:
             if not source.live:  # nothing of a faulty file is kept
                 store.roll_back()
             raise
+        store.commit()
 
     @property
     def names(self) -> list[str]:
@@ -96,7 +114,7 @@ class Run:
         warnings = [*self.source.warnings, *self.remarks]
         if self.control:
             warnings += self.control.warnings
-            if self._lacks_control and not self.is_pilot:
+            if self._lacks_control and not self.inputs.is_pilot:
                 warnings.append(self.control.shortfall)
         return warnings
 
@@ -106,10 +124,13 @@ class Run:
 
     @property
     def _is_over(self) -> bool:
-        return self.source.live and not self.is_pilot and (self.pipeline.stream.is_over or self._lacks_control)
+        if not self.source.live or self.inputs.is_pilot:
+            return False
+        is_settled = self.pipeline.stream.is_over and not (self.inputs.confirm and self.pipeline.is_provisional)
+        return is_settled or bool(self.control and self.control.ran_out)
 
-    def _feed(self, block: list[Array]) -> None:
-        self.pipeline.update(self.control.beside(block[0]) if self.control else block)
+    def _paired(self, block: list[Array]) -> list[Array]:
+        return self.control.beside(block[0]) if self.control else block
 
     def _finish(self) -> None:
         self.source.finish()
@@ -121,7 +142,10 @@ class Run:
         if self.control:
             chain["control"] = dict(self.control.used)
         test = self.pipeline.stream.test
-        return State(self.pipeline.settings, (test.log_b, test.log_a), self.source.signal, list(ledger.entries), chain)
+        settings = self.pipeline.settings
+        asked = self.stated.as_given(settings)["signal"]
+        thresholds = test.log_b, test.log_a
+        return State(settings, thresholds, self.source.signal, list(ledger.entries), chain, asked, self.origins)
 
 
 @contextmanager
@@ -168,7 +192,7 @@ def open_run(inputs: Inputs, stated: PhysicalOptions, draft: Settings, saved: St
         remarks = stated.guesses(settings.stage, signal.unit)
         if is_alone:
             remarks.append("there is only one channel, so detect will need a recording without a spin as --control")
-        yield Run(source, pipeline, control, remarks, inputs.is_pilot)
+        yield Run(source, pipeline, control, remarks, inputs, stated, saved.origins if saved else Origins())
 
 
 def _pipeline(settings: Settings, rate: float | None, saved: State | None, inputs: Inputs) -> Pipeline:

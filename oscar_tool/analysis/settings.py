@@ -6,7 +6,7 @@ from typing import Any
 
 from oscar_lib import _checks as check
 from oscar_lib import physical
-from oscar_lib.chain.correlator import TURN_EVERY
+from oscar_lib.chain.correlator import REFERENCES, TURN_EVERY
 from oscar_lib.chain.lowpass import subsampling
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic, settle
@@ -23,6 +23,9 @@ from ..options import STAGES
 from .front import Front, default_out_rates, power_after_flips
 
 MEMBERS = {"telegraphs": Telegraph, "filters": Filtered}
+#: A spin is provisional until this many times the samples that found it have been checked. Measured, on 1/f noise in
+#: one channel, which is the look-alike that takes longest to show.
+CONFIRM = 10
 _LEAST_SHARE = 0.05  # chosen: a chain that keeps less of the spin than this is taken for a mistake
 
 
@@ -33,8 +36,9 @@ class Settings:
     `snr`, `noise_var`, `flip_prob` and `max_samples` refer to the samples that the test sees. `snr` and `signal` are
     what a lossless frequency estimator and correlator would give it; `arriving_power` allows for the real ones.
 
-    If the user asked in their own units, `signal` is in the unit of the tested samples, and `snr` and `flip_prob` hold
-    what was derived from `signal` and `correlation_time`. `snr` is None if the test measures the noise itself.
+    If the user asked in their own units, `signal` is what reaches the record: it is in the unit of the tested samples,
+    and has been multiplied by any `response`. `snr` and `flip_prob` then hold what was derived from `signal` and
+    `correlation_time`. `snr` is None if the test measures the noise itself.
 
     State files hold these fields by name, so none may be renamed.
     """
@@ -60,6 +64,8 @@ class Settings:
     match_gains: bool = False
     signal: float | None = None
     correlation_time: tuple[float, ...] | None = None
+    reference: str = "square"
+    response: float | None = None
 
     def __post_init__(self) -> None:
         self._settle_numbers()
@@ -73,7 +79,7 @@ class Settings:
         for name in ("snr", "pfa", "pmiss", "t_zero", "carrier", "cutoff"):
             if getattr(self, name) is not None:
                 settle(self, **{name: check.finite(name, getattr(self, name))})
-        for name in ("noise_var", "t_skip", "out_rate", "signal"):
+        for name in ("noise_var", "t_skip", "out_rate", "signal", "response"):
             if getattr(self, name) is not None:
                 settle(self, **{name: check.positive(name, getattr(self, name))})
         for name in ("flip_prob", "snr_factors", "correlation_time"):
@@ -127,8 +133,11 @@ class Settings:
 
     def _check_chain(self) -> None:
         settle(self, stage=check.one_of("stage", self.stage, STAGES))
-        if self.stage == "baseband" and (self.t_skip is not None or self.t_zero):
-            raise ValueError("--t-skip and --t-zero go with --stage frequency or --stage cantilever")
+        settle(self, reference=check.one_of("reference", self.reference, REFERENCES))
+        if self.stage == "baseband" and (self.t_skip is not None or self.t_zero or self.reference != "square"):
+            raise ValueError("--reference, --t-skip and --t-zero go with --stage frequency or --stage cantilever")
+        if self.response and not self.signal:
+            raise ValueError("--response goes with --signal: --snr is already that of the spin in the record")
         if self.stage != "baseband" and self.t_skip is None:
             raise ValueError(f"--stage {self.stage} needs --t-skip, the time between reversals in seconds")
         if self.stage != "cantilever" and (self.out_rate or self.carrier or self.estimator != "lockin"):
@@ -173,8 +182,9 @@ class Settings:
         factors = self.snr_factors or (1.0,)
         if self.test == "bank":
             return Bank.grid(power, self.flip_probs, factors, self.noise_var, MEMBERS[self.bank_of or ""])
-        bank = Bank.grid(power, self.flip_probs, factors, member=self._balanced)
-        return bank if len(bank.members) > 1 else bank.members[0]
+        if len(self.flip_probs) == 1 and factors == (1.0,):
+            return self._balanced(check.positive("snr", power), self.flip_probs[0])
+        return Bank.grid(power, self.flip_probs, factors, member=self._balanced)
 
     def _balanced(self, power: float, flip_prob: float) -> Statistic:
         options: dict[str, Any] = {"any_phase": self.any_phase, "match_gains": self.match_gains}
@@ -207,9 +217,8 @@ class Settings:
 
     def front(self, rate: float | None, out_rate: float | None) -> Front:
         """A new frequency estimator and correlator, for a recording of that `rate` and one of its `out_rates`."""
-        return Front(
-            rate or 0.0, self.t_skip or 0.0, self.t_zero, out_rate, self.estimator, self.carrier, self.any_phase
-        )
+        timing = rate or 0.0, self.t_skip or 0.0, self.t_zero
+        return Front(*timing, out_rate, self.estimator, self.carrier, self.any_phase, self.reference)
 
     def arriving_power(self, front: Front, control: bool = False) -> float:
         """What is left of `power` behind the frequency estimator and the correlator.

@@ -9,6 +9,9 @@ from oscar_lib._display import duration, printable, samples
 from oscar_methods.bounds import Bounds
 from oscar_methods.planning.experiment import listed
 
+from ..readers import labels
+from .settings import CONFIRM
+
 Fields = dict[str, Any]  # what `Detection.to_dict` gives
 
 SNR_NOTE = "stopping on the evidence biases this estimate: upwards after H1, downwards after H0"
@@ -25,7 +28,7 @@ def report(found: Fields) -> str:
     rows = {
         "Decision": _decision(found),
         "Channels": _channels(found),
-        "Sample rate": f"{found['rate']:,.10g} Hz, from {printable(found['rate_source'])}"
+        "Sample rate": f"{found['rate']:,.6g} Hz, from {printable(found['rate_source'])}"
         if found["rate"]
         else "unknown",
         "Looked for": _looked_for(found),
@@ -33,8 +36,9 @@ def report(found: Fields) -> str:
         "Per sample": _per_sample(found),
         "Chain keeps": _chain_keeps(found),
         "Samples used": f"{found['n']:,}" + ("" if found["seconds"] is None else f" ({duration(found['seconds'])})"),
+        "Samples checked": _checked(found),
         "Fixed-size test": _fixed_size(found),
-        "Evidence": f"{found['llr']:.3f} (no spin at {found['log_b']:.3f}, a spin at {found['log_a']:.3f})",
+        "Evidence": f"{found['llr']:.2f} (no spin at {found['log_b']:.2f}, a spin at {found['log_a']:.2f})",
         **_size_of_the_spin(found),
         "Phase": _phase(found),
         "Ruled out": _ruled_out(found),
@@ -61,6 +65,16 @@ def counted_warnings(warnings: list[str]) -> str:
     return "1 warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
 
 
+def labelled(name: str, unit: str) -> str:
+    """A channel's `name` with its `unit`, unless it holds that already."""
+    return name if not unit or unit == labels.parse(name).unit else f"{name} ({unit})"
+
+
+def _about(n: float, rate: float | None) -> str:
+    """An approximate number of samples, to two digits, and its duration."""
+    return samples(round(float(f"{n:.2g}")), rate)
+
+
 def _with_unit(number: str, unit: str | None) -> str:
     return f"{number} {printable(unit)}" if unit else number
 
@@ -78,6 +92,8 @@ def _decision(found: Fields) -> str:
         text += ", forced by the deadline"
         if not found["parameters"]["calibrate"]:
             text += ", so the error rates may not hold"
+    if found["provisional"]:
+        text += ", provisionally"
     if found["doubtful"]:
         text += f" (doubtful: {counted_warnings(found['warnings'])})"
     elif found["warnings"]:
@@ -87,8 +103,18 @@ def _decision(found: Fields) -> str:
 
 def _channels(found: Fields) -> str:
     names = ", ".join(found["channels"])
-    unit = found["unit"]
-    return printable(f"{names} (in {unit})" if unit and f"({unit})" not in found["channels"][0] else names)
+    first = found["channels"][0]
+    return printable(names if labelled(first, found["unit"]) == first else f"{names} (in {found['unit']})")
+
+
+def _checked(found: Fields) -> str | None:
+    read = samples(found["n_read"], found["tested_rate"])
+    if found["provisional"]:
+        needed = samples(CONFIRM * found["n"], found["tested_rate"])
+        return f"{read}; look-alikes may not show before {needed}:\ngive further files, or --confirm for a stream"
+    if found["n_read"] > found["n"]:
+        return f"{read}; after the decision, later samples and files are only checked"
+    return None
 
 
 def _spin(found: Fields, snr: float | None, with_flips: bool) -> str:
@@ -104,11 +130,15 @@ def _spin(found: Fields, snr: float | None, with_flips: bool) -> str:
     return f"{text}, at any flip rate"
 
 
-def _looked_for(found: Fields) -> str | None:
-    if not found["signal"] and not found["correlation_time"]:
-        return None
-    test = found["parameters"]["test"]
-    return f"{_spin(found, found['parameters']['snr'], test not in ('energy', 'fisher'))}, by the {test} test"
+def _looked_for(found: Fields) -> str:
+    options = found["parameters"]
+    follows_flips = options["test"] not in ("energy", "fisher")
+    text = f"{_spin(found, options['snr'], follows_flips)}, by the {options['test']} test"
+    if found["flip_prob"] and not follows_flips:
+        option = "--correlation-time" if found["correlation_time"] else "--flip-prob"
+        is_averaged = options["t_skip"] and options["cutoff"] is None
+        text += f";\n{option} has no effect on this test" + (" beyond what the chain keeps" if is_averaged else "")
+    return text
 
 
 def _noise(found: Fields) -> str | None:
@@ -142,22 +172,23 @@ def _chain_keeps(found: Fields) -> str | None:
 def _fixed_size(found: Fields) -> str | None:
     if found["fixed_n"] is None:
         return None
-    own = samples(found["own_fixed_n"], found["tested_rate"])
-    papers = samples(found["fixed_n"], found["tested_rate"])
-    if own == papers:
-        return f"would take {papers}"
+    if found["own_fixed_n"] == found["fixed_n"]:
+        return f"would take {samples(found['fixed_n'], found['tested_rate'])}"
+    own, papers = (_about(found[key], found["tested_rate"]) for key in ("own_fixed_n", "fixed_n"))
     noise = " in white noise" if found["parameters"]["test"] == "balanced" else ""
     return f"would take about {own}{noise}; the paper's would take {papers}"
 
 
 def _size_of_the_spin(found: Fields) -> dict[str, str]:
-    for label, key, unit in (("Signal", "signal_bounds", found["signal_unit"]), ("SNR", "snr_bounds", "")):
+    keys = {"Signal": "signal_bounds", "From all read": "signal_bounds_all"}
+    rows = {}
+    for label, key in (keys if found["signal"] else {"SNR": "snr_bounds"}).items():
         if limits := found[key]:
             high = math.inf if limits["high"] is None else limits["high"]
-            return {label: bounds(Bounds(limits["low"], high, limits["level"]), found["doubtful"], unit)}
-    if found["snr_estimate"] and not found["signal"]:
+            rows[label] = bounds(Bounds(limits["low"], high, limits["level"]), found["doubtful"], found["signal_unit"])
+    if not rows and found["snr_estimate"] and not found["signal"]:
         return {"SNR estimate": f"{found['snr_estimate']['value']:.3g}; {SNR_NOTE}"}
-    return {}
+    return rows
 
 
 def _phase(found: Fields) -> str | None:
@@ -194,9 +225,9 @@ def _favoured(found: Fields) -> str | None:
 def _remaining(found: Fields) -> str | None:
     if found["remaining"] is None:
         return None
-    h0, h1 = (samples(round(found["remaining"][key]["n"]), found["tested_rate"]) for key in ("h0", "h1"))
+    h0, h1 = (_about(found["remaining"][key]["n"], found["tested_rate"]) for key in ("h0", "h1"))
     text = f"about {h0} more samples if there is no spin, and {h1} if there is one"
     if found["remaining_h1_range"]:
-        least, most = (samples(round(n), found["tested_rate"]) for n in found["remaining_h1_range"])
+        least, most = (_about(n, found["tested_rate"]) for n in found["remaining_h1_range"])
         text += f";\nthe latter runs from {least} to {most}, depending on which spin it is"
     return text

@@ -1,0 +1,60 @@
+"""Where one file of a run ends and the next begins: whether the offsets jump, and which file brought a warning."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from oscar_lib._checks import Array
+from oscar_lib.chain.stage import Stateful
+
+_SPANS = 16  # into which the latest samples are cut, to see how their level wanders; chosen
+_TAIL = 2048  # samples; chosen, so that a jump of about three quarters of white noise's standard deviation shows
+_SURE = 6.0  # derived: Student's t with 15 degrees of freedom exceeds this once in 40,000
+
+
+class Tail(Stateful):
+    """The latest samples of two channels. A run that was stored without them has None, and never sees a jump."""
+
+    carried = ("samples",)
+
+    def __init__(self, is_kept: bool = True) -> None:
+        self.samples = np.empty((2, 0)) if is_kept else None
+
+    def update(self, block: list[Array]) -> None:
+        """Take the next samples of both channels."""
+        if self.samples is not None:
+            self.samples = np.hstack([self.samples, [x[-_TAIL:] for x in block]])[:, -_TAIL:]
+
+    def jumps_to(self, block: list[Array]) -> bool:
+        """Whether either channel starts the next `block` at another level than its own wandering would reach."""
+        span = 0 if self.samples is None else min(self.samples.shape[1] // _SPANS, block[0].size)
+        if self.samples is None or not span:
+            return False
+        joined = np.hstack([self.samples[:, -_SPANS * span :], [x[:span] for x in block]])
+        steps = np.diff(joined.reshape(2, -1, span).mean(axis=2)) ** 2
+        return bool(np.any(steps[:, -1] > _SURE**2 * steps[:, :-1].mean(axis=1)))
+
+
+def _kind(warning: str) -> str:
+    """What stays of a warning while further samples refine its figures."""
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]\d+)?", "", warning)
+
+
+@dataclass(frozen=True)
+class Origins:
+    """The file with which each of a run's warnings first appeared. The first file of a run has an empty name."""
+
+    latest: str = ""  #: the last file that gave the run new samples
+    earlier: dict[str, str] = field(default_factory=dict)  #: the origin of each kind of warning before that file
+
+    def _of(self, warning: str) -> str:
+        return self.earlier.get(_kind(warning), self.latest)
+
+    def followed_by(self, name: str, warnings: list[str]) -> "Origins":
+        """The origins once a run that has these `warnings` so far goes on into the file of that `name`."""
+        return Origins(name, {_kind(warning): self._of(warning) for warning in warnings})
+
+    def named(self, warnings: list[str]) -> list[str]:
+        """The run's present `warnings`, each with the later file that brought it."""
+        return [f"{text} (first seen with {name})" if (name := self._of(text)) else text for text in warnings]
