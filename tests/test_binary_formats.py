@@ -184,7 +184,7 @@ def test_netcdfs_default_fill_values(kind, fill, attributes, missing, tmp_path):
         variable = file.createVariable("x", values.dtype, ("n",))
         variable[:] = values
         variable._attributes.update(attributes)
-    assert info(tmp_path / "a.nc").channels[0].missing == missing
+    assert info(tmp_path / "a.nc").channels[0].n == N - missing
 
 
 @pytest.mark.parametrize(
@@ -234,7 +234,7 @@ def test_netcdf4_fills_what_was_not_written(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file.create_dataset("filled", (N,), "i2", fillvalue=-32767)[:300] = 10 * X[:300]
         file["clipped"] = np.int16(np.r_[10 * X[1:], -32767])
-    assert {c.name: c.missing for c in info(path).channels} == {"filled": 100, "clipped": 0}
+    assert {c.name: c.n for c in info(path).channels} == {"filled": 300, "clipped": N}
 
 
 def test_hdf5_names_and_units_in_latin1(tmp_path):

@@ -159,7 +159,7 @@ def test_the_size_of_stamps_alone_never_gives_their_unit(name, stamps, rate, uni
 
 def test_the_nearest_rate_counts(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
-        file.update({"a/own": X, "a/plain": X, "b/v": X, "b/settings/fs": 40, "c/v": X, "d/v": X, "d/time": TIME})
+        file.update({"a/own": X, "a/plain": Y, "b/v": X, "b/settings/fs": 40, "c/v": X, "d/v": X, "d/time": TIME})
         file.attrs["Sample Rate"], file["a"].attrs["fs"], file["a/own"].attrs["dt"] = 10, 20, 1 / 30
     summary = info(path)
     assert {c.name: round(c.rate) for c in summary.channels} == {

@@ -13,6 +13,8 @@ from pyarrow import parquet
 from scipy.io import netcdf_file, savemat
 
 from oscar_lib import SPRT, Fisher
+from oscar_tool.analysis.channels import Request, Source
+from oscar_tool.readers.recording import Reading
 
 N = 400
 X, Y, OTHER, MORE = (np.random.default_rng(1).standard_normal((4, N)) * [[1.6], [1], [1], [1]]).round(5)
@@ -216,3 +218,12 @@ def tree(folder, suffix, content):
                 else:
                     _matlab_73(file, name, value)
     return path
+
+
+def samples_and_warnings(source, pair=True, **reading):
+    """The samples that a test at baseband would get from a file or arrays, and the warnings about their reading."""
+    with Reading(**reading).open(source) as recording:
+        channels = Source(recording, Request("baseband", None, pair))
+        samples = list(channels)
+        channels.finish()
+        return np.hstack(samples), " | ".join(channels.warnings)

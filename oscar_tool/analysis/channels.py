@@ -16,6 +16,7 @@ from ..readers.table import Stake
 from ..readers.time_spans import Span
 from .checkpoint import Signal
 from .continuation import continued, misreading
+from .repeats import Repeats
 from .settings import Settings
 
 #: A sample may be early or late by this share of the time between reversals. It is a choice: a reference that is
@@ -96,6 +97,7 @@ class Source:
                 column.offset = (column.offset - offset) / scale
         self._factors = [self._factor(k) for k in (*self._required, *self._optional)]
         self._compare_labels(before)
+        self._repeats = Repeats(recording, self._required)
         self._count = 0
         self._first: list[float] = []  # each channel's first sample
         self._constant = set(range(tested))  # the tested channels that have had no other
@@ -176,6 +178,9 @@ class Source:
         blocks = self._recording.read(self._required, self._optional, slip, self.signal.rate)
         with progress_bar(*((None, " samples") if self.live else (1.0, "file"))) as bar:
             for block in blocks:
+                self._repeats.follow(block)
+                if self._repeats.hole:
+                    raise ValueError(self._repeats.hole)
                 block = [x if factor == 1 else x * factor for x, factor in zip(block, self._factors, strict=True)]
                 self._first = self._first or [x[0] for x in block]
                 self._constant = {k for k in self._constant if np.all(block[k] == self._first[k])}
@@ -197,7 +202,7 @@ class Source:
     @property
     def warnings(self) -> list[str]:
         """What was guessed or passed over in choosing and reading the channels."""
-        return [*filter(None, [self._guess]), *self._recording.warnings]
+        return [*filter(None, [self._guess]), *self._recording.warnings, *self._repeats.warnings]
 
     def span_after(self, earlier: Sequence[Span | None], repeats_a_sample: bool) -> Span | None:
         """The time covered so far, which must follow on the run's `earlier` inputs. See `Clock.span_after`."""
@@ -206,7 +211,7 @@ class Source:
     def finish(self) -> None:
         """The checks that can be made only after the last block."""
         if not self._count:
-            raise ValueError("the recording holds no samples")
+            raise ValueError("the recording holds no samples, or only NaN and zeros")
         if not self.varies:
             k = min(self._constant)
             raise ValueError(

@@ -14,6 +14,7 @@ from ..readers import units
 from ..readers.recording import PathOrArrays, Reading, Recording
 from .channels import Request, Source
 from .overview import Overview
+from .repeats import Repeats
 
 _PARTS = ("in-phase", "quadrature")
 _DIGITS = 3  # of a standard deviation, which takes 5,000 samples to know to 1%
@@ -218,18 +219,20 @@ def info(
             column = recording.table.columns[k]
             timing = recording.timing(k)
             channels[k] = Channel(column.name, timing.rate, unit=column.unit or None, rate_source=timing.source)
+        repeats = Repeats(recording, chosen)
         warnings = []
         for together in _alike(recording):
             for arrays in recording.read((), together):
                 block = dict(zip(together, arrays, strict=True))
                 for k, values in block.items():
                     channels[k].add(values)
+                if chosen and block.keys() >= set(chosen):
+                    repeats.follow([block[k] for k in chosen])
                 if picture:
                     picture.update(block)
                 bar.update(recording.table.fraction - bar.n)
             warnings += recording.warnings
-        if recording.table.shortfall:
-            warnings.append(recording.table.shortfall)
+        warnings += filter(None, [*repeats.warnings, repeats.hole, recording.table.shortfall])
         first = channels[(chosen or recording.channels)[0]]
         summary = Info(
             rate=first.rate,

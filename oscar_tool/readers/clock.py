@@ -52,6 +52,8 @@ class Clock:
         The first warning of each kind.
     count : int
         The rows so far.
+    skipped : int
+        The rows of padding before those, which the file's segments count too.
     in_doubt : bool
         Whether the latest rows may yet turn out to follow a gap.
     """
@@ -66,6 +68,7 @@ class Clock:
         self._step = _expected_step(timing, rate)
         self.warnings = {"unit": timing.doubt} if self._strict and timing.doubt else {}
         self.count = 0
+        self.skipped = 0
         self.in_doubt = False
 
         self._first = math.nan  # stamp
@@ -77,7 +80,7 @@ class Clock:
 
         self._segments_seen = 1
         self._pauses = 0.0  # seconds between the segments, in all
-        self._started: Segment | None = None  # the last segment that said when it starts
+        self._started: Segment | None = None  # the last later segment that said when it starts
 
     def follow(self, size: int, stamps: Array | None, place: Callable[[int], str]) -> None:
         """Check the next block: its `size` in rows, and its `stamps` if any. `place` is that of the `Block`."""
@@ -93,8 +96,9 @@ class Clock:
             self._check_drift(stamps)
             self._recent = stamps[-3 * _LAG :].copy()
         segments = self._timing.segments
-        while self._segments_seen < len(segments) and segments[self._segments_seen].row < self.count:
-            self._check_segment(segments[self._segments_seen])
+        while self._segments_seen < len(segments) and segments[self._segments_seen].row < self.skipped + self.count:
+            segment = segments[self._segments_seen]
+            self._check_segment(replace(segment, row=segment.row - self.skipped))
             self._segments_seen += 1
 
     def finish(self) -> None:
@@ -222,7 +226,7 @@ class Clock:
             change = f"the interval was {usual:.9g} s, is {now:.9g} s"
             self._warn_or_raise("rate", f"the sample rate changes at {self._place(segment.row)}: {change}")
         if segment.start is not None:
-            last = self._started or self._timing.segments[0]
+            last = self._started or replace(self._timing.segments[0], row=-self.skipped)
             self._started = segment
             if last.start is not None and (step := interval(last)) and not (last.preset and self._axis):
                 self._check_start(segment.row, segment.start - last.start, segment.row - last.row, step)
@@ -233,7 +237,7 @@ class Clock:
         by_rate = elapsed - rows / self._rate if self._rate else by_step
         late = by_rate if self._strict and not self._timing.given else min(by_step, by_rate, key=abs)
         self._pauses += late
-        rounding = declared_rates.rounding(1 / step) * rows * step
+        rounding = declared_rates.rounding(1 / step) * abs(rows) * step
         # For the reference's phase, small pauses add up.
         off = self._pauses if self._strict else late
         allowed = self._allowed if self._strict else step / 2 + rounding
@@ -309,9 +313,10 @@ class Clock:
         return self._pauses + rows * (1 / (timing.own_rate or self._rate) - 1 / self._rate)
 
     def _declared_start(self) -> tuple[float | None, float]:
-        """When the first segment starts, and by how many seconds that may be off."""
+        """When the file says that the first sample was taken, and by how many seconds that may be off."""
         first = self._timing.segments[0] if self._timing.segments else Segment(0)
-        return first.start, first.grain + (self._allowed if self._strict else 0.0)
+        start = None if first.start is None else first.start + self.skipped / (self._rate or math.inf)
+        return start, first.grain + (self._allowed if self._strict else 0.0)
 
     def _extent_by_stamps(self) -> Extent | None:
         """Stamps without a date of their own are dated by the header."""
@@ -338,7 +343,7 @@ class Clock:
         step = 1 / rate
         if not timing.given:
             step = interval(timing.segments[self._segments_seen - 1]) or step
-        latest = self._started or timing.segments[0]
+        latest = self._started or Segment(0, start)
         last = (latest.start or 0.0) + (self.count - 1 - latest.row) * step
         return Extent(Span(start, last, step, timing.origins), doubt=doubt)
 

@@ -3,9 +3,10 @@
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeGuard
 
@@ -25,6 +26,7 @@ from .column_units import attach_units
 from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
 from .lines import Pipe
+from .padding import Padding, trim_heads
 from .table import Block, ColumnTable, Stake, ancestry, basename
 from .time_step import has_jump
 from .timing import Timing, Timings
@@ -62,19 +64,19 @@ class Reading:
             self.decimal and DECIMALS[check.one_of("decimal", self.decimal, DECIMALS)],
             check.count("skip_rows", self.skip_rows, least=0),
         )
-        if not is_path(path):
-            yield Recording(open_arrays(path), self)
-            return
         with ExitStack() as stack:
+            if not is_path(path):
+                yield Recording(partial(open_arrays, path), self)
+                return
             try:
                 file = sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb"))
             except OSError as error:
                 raise ValueError(f"cannot read {path}: {error.strerror}") from error
             if os.fspath(path) == "-" or not Path(path).is_file():
                 pipe = Pipe(file.fileno())
-                yield Recording(open_stream(pipe, dialect), self, pipe)
+                yield Recording(partial(open_stream, pipe, dialect), self, pipe)
             else:
-                yield Recording(open_file(Path(path), dialect, stack), self)
+                yield Recording(partial(open_file, Path(path), dialect, stack), self)
 
 
 class Recording:
@@ -98,10 +100,12 @@ class Recording:
         What cannot change the answer, given how the channels were chosen. `choose` sets it.
     clocks : list of Clock
         Those of the last `read`. The first is that of its first channel.
+    padding : Padding
+        What the last `read` has left out.
     """
 
-    def __init__(self, table: ColumnTable, reading: Reading, pipe: Pipe | None = None) -> None:
-        self.table = table
+    def __init__(self, open_table: Callable[[], ColumnTable], reading: Reading, pipe: Pipe | None = None) -> None:
+        self.table = table = open_table()
         self.pipe = pipe
         self.live = pipe is not None
         self.reading = reading
@@ -109,8 +113,10 @@ class Recording:
         self.clocks: list[Clock] = []
         self._given_rate = None if reading.rate is None else check.positive("rate", reading.rate)
         self._in_use: Sequence[int] = ()  # the channels of the last `read`
+        self.padding = Padding([])
         self._timing: dict[int, Timing] = {}
 
+        trim_heads(table, None if pipe else open_table)
         attach_units(table)
         columns = table.columns
         self._axes = {k: axis for k, column in enumerate(columns) if (axis := axes.kind(column)) is not None}
@@ -166,7 +172,7 @@ class Recording:
         """What was guessed or passed over and could change the answer, for the channels of the last `read`."""
         in_use = [self.table.columns[k] for k in self._in_use]
         concerned = {name for column in in_use for name in (column.name, *ancestry(column.group))}
-        found = []
+        found = self.padding.warnings
         for omission in list(self.table.omissions):  # a copy, because the thread that reads ahead may add to them
             if omission.stake not in self.harmless and omission.about in concerned:
                 found.append(omission.text + omission.stake.value)
@@ -227,7 +233,7 @@ class Recording:
         slip: float | None = None,
         rate: float | None = None,
     ) -> Iterator[list[Array]]:
-        """Read channels in blocks, and check their clocks.
+        """Read channels in blocks without their padding, and check their clocks.
 
         Parameters
         ----------
@@ -256,11 +262,13 @@ class Recording:
         order = [*wanted, *time_column.values(), *ramps]
         last_of_ramp = np.empty(0)
         held: list[list[Array]] = []  # until it is clear that no rows were lost before them
-        for block in self.table.blocks(order):
+        self.padding = Padding([self.table.columns[k] for k in wanted])
+        for block in self.padding.without(self.table.blocks(order)):
             if size := block.values[0].size:
                 values = dict(zip(order, block.values, strict=True))
                 self._check_finite({k: values[k] for k in (*required, *time_column.values())}, block)
                 for k, clock in clocks.items():
+                    clock.skipped = self.padding.start
                     clock.follow(size, values[time_column[k]] if k in time_column else None, block.place)
                 for k in ramps:
                     self._check_ramp(k, np.r_[last_of_ramp, values[k]])

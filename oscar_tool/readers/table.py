@@ -98,6 +98,10 @@ class Block:
     values: list[Array]  #: one array per column asked for; NaN where a cell holds no number
     place: Callable[[int], str]  #: says where in the file a row of this block is
 
+    def part(self, start: int, stop: int) -> "Block":
+        """Its rows from `start` to before `stop`."""
+        return Block([x[start:stop] for x in self.values], lambda row: self.place(start + row))
+
 
 class ColumnTable(ABC):
     """The numeric columns of one file, and all else that its format has found in it."""

@@ -217,11 +217,9 @@ class ArrayTable(ColumnTable):
                 for column, origin in zip(columns, origins, strict=True):
                     selector = origin.selector
                     channel = pieces[selector.stored][:, places[selector.stored][selector.channel]]
-                    as_stored = selector.take(channel)
-                    if origin.packing.looks_unwritten(as_stored):
-                        text = f"{column.name!r} stays at netCDF's fill value, so it may not have been written in full"
-                        self.pass_over(text, Stake.SAMPLES, column.name)
-                    values.append(_samples(column, origin.packing, as_stored))
+                    values.append(_samples(column, origin.packing, selector.take(channel)))
+            if stop == length and origins[0].head.dtype.kind in "iu" and np.isnan(values[0][-1]):
+                self.shortfall = f"{columns[0].name!r} ends in whole numbers marked as missing: unwritten, or clipped"
             self.fraction = stop / length
             yield Block(values, partial(_place, start))
 

@@ -24,6 +24,7 @@ from .stored import Stored, sliced
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+|")
 _MATLAB_TEXT = 1 << 16  # the most characters that are read of one array
+_MOST_UNWRITTEN = 10**9  # values of a dataset; they take no room in the file, but some seconds to read
 _MATLAB_DEPTH = 4  # of cell arrays within cell arrays, whose references could run in a circle
 #: Attributes in which HDF5, MATLAB and pandas keep their own structure. They are not settings.
 _BOOKKEEPING = re.compile(
@@ -99,11 +100,8 @@ def _obstacle(dataset: h5py.Dataset) -> str | None:
         return "keeps its data in other files"
     if dataset.size and not dataset.id.get_storage_size():
         return f"was never written, although its shape is {dataset.shape}"
-    if not dataset.chunks:
-        return None
-    chunks = math.prod(-(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-    if (written := dataset.id.get_num_chunks()) < chunks:
-        return f"was never written in full: the file has {written:,} of its {chunks:,} chunks"
+    if dataset.chunks and dataset.size - dataset.id.get_num_chunks() * math.prod(dataset.chunks) > _MOST_UNWRITTEN:
+        return f"was never written in full, and more than {_MOST_UNWRITTEN:,} of its values are padding"
     return _missing_filter(dataset)
 
 

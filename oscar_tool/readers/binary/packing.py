@@ -52,7 +52,6 @@ _NETCDF_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_UNWRITTEN_RUN = 8  # chosen: noise that spans a few counts seldom repeats one value so often
 
 
 @dataclass(frozen=True)
@@ -63,8 +62,6 @@ class Packing:
     lowest: float = -math.inf  #: of the valid numbers
     highest: float = math.inf
     unsigned: bool = False  #: whether signed integers stand for unsigned ones, which classic netCDF lacks
-    #: A stored number that is a valid sample, but that netCDF also puts where nothing was written.
-    doubtful_fill: float | None = None
 
     def unpack(self, stored: np.ndarray) -> Array:
         """The `stored` numbers as floats, still unscaled, with NaN for those that are missing or not valid."""
@@ -78,16 +75,6 @@ class Packing:
             if rows.any():
                 values = np.where(rows, np.nan, values)
         return values
-
-    def looks_unwritten(self, stored: np.ndarray) -> bool:
-        """Whether the `stored` numbers stay at `doubtful_fill` more than twice as long as at any other value."""
-        if self.doubtful_fill is None or np.count_nonzero(stored == self.doubtful_fill) < _UNWRITTEN_RUN:
-            return False
-        starts = np.r_[0, np.flatnonzero(stored[1:] != stored[:-1]) + 1]
-        lengths = np.diff(starts, append=stored.size)
-        is_fill = stored[starts] == self.doubtful_fill
-        longest = lengths[is_fill].max()
-        return bool(longest >= _UNWRITTEN_RUN and longest > 2 * lengths[~is_fill].max(initial=0))
 
 
 def netcdf_fill(dtype: np.dtype, settings: KeyValues) -> KeyValues:
@@ -171,8 +158,7 @@ def _packing(own: dict[str, str], dtype: np.dtype) -> Packing:
     unsigned = _is_unsigned(dtype, own)
     if unsigned:  # the bounds have the variable's own type, so they are stored as signed too
         lowest, highest = (x % 256.0**dtype.itemsize if math.isfinite(x) else x for x in (lowest, highest))
-    doubtful_fill = _NETCDF_FILLS.get(dtype.str[1:]) if unsigned and "fillvalue" not in own else None
-    return Packing(missing, lowest, highest, unsigned, doubtful_fill)
+    return Packing(missing, lowest, highest, unsigned)
 
 
 def _apply_scale(column: Column, scopes: list[dict[str, str]], conventions: Sequence[_ScaleKeys]) -> bool:
