@@ -182,3 +182,59 @@ def test_the_zone_of_an_epoch_counts_or_is_said_to_be_unknown(tmp_path):
     with pytest.raises(ValueError, match="overlap"):
         run(slice(200, N), "2024-03-05 13:00:01 CET")
     assert "no known time zone" in run(slice(200, N), "2024-03-05 13:00:01 IST").warnings[0]
+
+
+# Every clock is checked, whatever it is called
+
+K = np.arange(N)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "npz", "tdms"])
+@pytest.mark.parametrize(
+    ("names", "order", "scale"),
+    [
+        (("Zeit A (s)", "Uhr (s)"), "sXtY", 1), (("elapsed (ms)", "logger (ms)"), "XsYt", 1000),
+        (("x_time", "y_time"), "tsXY", 1), (("tx", "ty"), "XYst", 1), (("ticks", "beats"), "sXtY", 100),
+    ],
+)  # fmt: skip
+def test_each_channel_has_its_own_clock(names, order, scale, suffix, tmp_path):
+    def file(clock_of_y):
+        parts = {"s": (names[0], TIME * scale), "t": (names[1], clock_of_y * scale), "X": ("X", X), "Y": ("Y", Y)}
+        return write(tmp_path, suffix, {name: x if name in "XY" else x.round(6) for name, x in map(parts.get, order)})
+
+    found = detect(file(TIME), snr=0.5)
+    assert (outcome(found), found.warnings) == (expected(), [])
+    with pytest.raises(ValueError, match="different sample rates"):
+        detect(file(3 * TIME), snr=0.5)
+    with pytest.raises(ValueError, match="gap"):
+        detect(file(TIME + (K > 300)), snr=0.5)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("columns", "said"),
+    [
+        ({"one (s)": TIME, "two (ms)": 4000 * TIME, "X": X, "Y": Y}, "give 100 and 25 Hz"),
+        ({"foo": TIME, "X": X, "bar": 4 * TIME, "Y": Y}, "give 100 and 25 Hz"),
+        ({"time": TIME, "X": X, "Y": Y, "frame": K + 7 * (K > 300)}, "'frame' rises like a clock, and has a gap"),
+        ({"one (s)": TIME, "two (ms)": 1000 * TIME, "X": X, "Y": Y}, ""),
+        ({"field": TIME, "bias": 4 * TIME, "X": X, "Y": Y}, ""),
+        ({"time (s)": TIME, "X": X, "Y": Y, "logger (s)": 9 * TIME, "temperature": X + Y}, ""),
+    ],
+)
+def test_a_clock_that_is_no_channels_own_must_agree(columns, said, suffix, tmp_path):
+    warnings = detect(write(tmp_path, suffix, columns), snr=0.5).warnings
+    assert len(warnings) == bool(said) and said in "".join(warnings)
+
+
+def test_the_clock_of_another_channel_is_not_borrowed(tmp_path):
+    columns = {"X": X, "Y": Y, "aux": X + Y, "aux_time": 9 * TIME, "bias": X - Y, "time": TIME}
+    assert [c.rate for c in info(write(tmp_path, "h5", columns)).channels] == pytest.approx([100, 100, 100 / 9, 100])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "mat"])
+@pytest.mark.parametrize(
+    "values", [K % 2 * 1e-5, 1 + K % 3, 0.5 + K % 4 / 8, np.cumsum(0.01 + X**2)], ids=["2", "3", "4", "uneven"]
+)
+def test_a_column_that_only_restarts_or_rises_is_no_channel(values, suffix, tmp_path):
+    assert info(write(tmp_path, suffix, {"a": X, "b": values, "c": Y})).chosen == ["a", "c"]

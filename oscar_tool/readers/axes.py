@@ -18,7 +18,9 @@ _JITTER_OF_T = 0.9
 _JITTER_OF_UNNAMED = 0.3
 _JITTER_OF_STRAY = 0.1  # an unnamed column that stands behind a signal
 _JITTER_OF_ANY = 0.02
+_LONG_RISE = 50  # steps up in a row, of any size, that no noise makes
 _SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2100, counted from 1900
+_CLOCK_WORD = re.compile("time|stamps?|clock|zeit|^t|t$")
 _UNIX_SECONDS = (1e9, 4e9)  # the years 2001 to 2096
 
 
@@ -28,7 +30,7 @@ class Axis(IntEnum):
     TIME = 0  #: named or typed as a time
     LIKELY_TIME = 1  #: rises, and is called t, or has a unit of time, or has no name
     INDEX = 2  #: counts the rows
-    RAMP = 3  #: moves evenly one way, as a swept voltage or a rising temperature does
+    RAMP = 3  #: moves steadily one way, as a swept voltage does; or does so over and over
 
 
 def kind(column: Column) -> Axis | None:
@@ -47,11 +49,20 @@ def kind(column: Column) -> Axis | None:
         return Axis.RAMP if is_temperature or (is_other_quantity and not seconds(column)) else Axis.LIKELY_TIME
     may_be_time = not column.named or labels.parse(column.title).key == "x" or units.is_time(named_unit(column))
     if not _is_ramp(column.head, _JITTER_OF_UNNAMED if may_be_time else _JITTER_OF_ANY):
-        return None
+        return Axis.RAMP if _restarts(column.head) or (always_rises and steps.size >= _LONG_RISE) else None
     if may_be_time and seconds(column):
         return Axis.LIKELY_TIME
     counts = is_whole(column.head) and np.median(steps) >= 1 and steps.min() >= 0 and not labels.is_monitor(column.leaf)
     return Axis.INDEX if (may_be_time or counts) and not is_other_quantity else Axis.RAMP
+
+
+def tie_by_name(columns: list[Column], kinds: dict[int, Axis]) -> None:
+    """Tie each of the `columns` to the axis among `kinds` that is named after it, as ``Time X`` or ``x_t`` is."""
+    names = [labels.plain(labels.parse(column.leaf).name) for column in columns]
+    owned = {(columns[k].group, _CLOCK_WORD.sub("", names[k])): k for k in kinds if _CLOCK_WORD.search(names[k])}
+    for column, name in zip(columns, names, strict=True):
+        if (column.group, name) in owned and not column.axis:
+            column.axis = columns[owned[column.group, name]].name
 
 
 def clocks(columns: list[Column], kinds: dict[int, Axis], first_is_time: bool) -> dict[int, Axis]:
@@ -111,6 +122,22 @@ def _is_ramp(values: Array, jitter: float, may_repeat: bool = True) -> bool:
     moves = steps[steps != 0]  # rounded stamps repeat, but still only climb
     climbs = moves.size >= 2 and np.sum(moves < 0) <= moves.size // 50
     return bool(may_repeat and values.size >= 12 and climbs and (jitter > _JITTER_OF_ANY or moves.size < steps.size))
+
+
+def _restarts(values: Array) -> bool:
+    """Whether these values rise evenly, and every so often start again from the same value."""
+    steps = np.diff(values)
+    starts = values[1:][steps < 0]
+    if values.size < 12 or not starts.size or np.any(steps == 0) or not np.any(steps > 0):
+        return False
+    return bool(max(np.ptp(starts), np.ptp(steps[steps > 0])) < _JITTER_OF_UNNAMED * steps.max())
+
+
+def ticks(column: Column, evenly: bool) -> bool:
+    """Whether the axis `column` rises in every row, perhaps `evenly`, and is not plainly another quantity."""
+    is_other = (column.unit and not units.is_time(column.unit)) or labels.is_monitor(column.leaf)
+    rises = column.head.size > 2 and np.all(np.diff(column.head) > 0)
+    return bool(rises and not is_other and (not evenly or _is_ramp(column.head, _JITTER_OF_ANY)))
 
 
 def _role(column: Column) -> str:

@@ -33,6 +33,8 @@ from .timing import Timing, Timings
 
 #: A number with something around it: "1.5 mV", "(1+2j)", "[1.5" or "np.float64(1.5)".
 _LIKE_A_NUMBER = re.compile(r"([a-zA-Z][\w.]*\(|b'|\W{0,3})[+-]?\d")
+_JUMP = "{!r} rises like a clock, and has a gap or steps back, so rows may be lost"
+_NOT_NAMED = "; it is not named as a time: if it is one, give --time-unit"
 
 #: What can be read: a path, one array, or a pair of arrays (x, y).
 PathOrArrays = PathLike | ArrayLike | tuple[ArrayLike, ArrayLike]
@@ -120,6 +122,7 @@ class Recording:
         attach_units(table)
         columns = table.columns
         self._axes = {k: axis for k, column in enumerate(columns) if (axis := axes.kind(column)) is not None}
+        axes.tie_by_name(columns, self._axes)
         self._time_columns = axes.clocks(columns, self._axes, first_is_time=bool(reading.time_unit))
         self.channels = [k for k in range(len(columns)) if k not in self._axes and not self._is_setting(k)]
         self._look_into_text()
@@ -223,8 +226,10 @@ class Recording:
 
     def same_rate(self, one: int, other: int) -> bool:
         """Whether the file gives the channels `one` and `other` the same rate, to 0.1%, or leaves one open."""
-        rate, other_rate = self.timing(one).own_rate, self.timing(other).own_rate
-        return not rate or not other_rate or abs(rate / other_rate - 1) < 1e-3
+        first, second = self.timing(one), self.timing(other)
+        if first.own_rate and second.own_rate:
+            return abs(first.own_rate / second.own_rate - 1) < 1e-3
+        return not first.step or not second.step or abs(first.step.size / second.step.size - 1) < 1e-3
 
     def read(
         self,
@@ -252,15 +257,14 @@ class Recording:
             The next samples of each required channel, and then of each optional one.
         """
         if not all(self.same_rate(required[0], k) for k in required):
-            rates = (f"{self.name(k)!r} has {self.timing(k).own_rate:g} Hz" for k in required)
+            rates = (f"{self.name(k)!r} has {self.timing(k).pace}" for k in required)
             raise ValueError("the channels have different sample rates: " + ", ".join(rates))
         wanted = [*required, *optional]
         self._in_use = required or optional
         clocks, time_column = self._start_clocks(required or wanted[:1], bool(required), slip, rate)
         self.clocks = list(clocks.values())
-        ramps = [] if time_column else self._unnamed_clock(wanted[0])
-        order = [*wanted, *time_column.values(), *ramps]
-        last_of_ramp = np.empty(0)
+        others = dict.fromkeys(self._other_clocks(self._in_use), np.empty(0))  # each with its latest value
+        order = [*wanted, *time_column.values(), *others]
         held: list[list[Array]] = []  # until it is clear that no rows were lost before them
         self.padding = Padding([self.table.columns[k] for k in wanted])
         for block in self.padding.without(self.table.blocks(order)):
@@ -270,9 +274,10 @@ class Recording:
                 for k, clock in clocks.items():
                     clock.skipped = self.padding.start
                     clock.follow(size, values[time_column[k]] if k in time_column else None, block.place)
-                for k in ramps:
-                    self._check_ramp(k, np.r_[last_of_ramp, values[k]])
-                    last_of_ramp = values[k][-1:]
+                for k, last in others.items():
+                    if has_jump(np.r_[last, values[k]], self.table.columns[k].head):
+                        self.table.note(_JUMP.format(self.name(k)) + ("" if time_column else _NOT_NAMED))
+                    others[k] = values[k][-1:]
                 held.append(block.values[: len(wanted)])
             while held and not any(clock.in_doubt for clock in self.clocks):
                 yield held.pop(0)
@@ -298,19 +303,23 @@ class Recording:
             clocks[k] = Clock(timing, axis, rate or timing.rate, Rules(slip, self.reading.allow_gaps))
         return clocks, time_column
 
-    def _unnamed_clock(self, channel: int) -> list[int]:
-        """The first column, if it always rises and may be a time under a name that is not known here."""
-        first = self.table.columns[0]
-        may_be_time = self._axes.get(0) == Axis.RAMP and not first.unit and not labels.is_monitor(first.leaf)
-        fits = first.length == self.table.columns[channel].length
-        return [0] if may_be_time and fits and np.all(np.diff(first.head) > 0) else []
+    def _other_clocks(self, channels: Sequence[int]) -> list[int]:
+        """The columns beside these `channels` that tick like a clock, whatever their names, but are no channel's own.
 
-    def _check_ramp(self, k: int, values: Array) -> None:
-        if has_jump(values, self.table.columns[k].head):
-            self.table.note(
-                f"{self.name(k)!r} rises like a clock, and has a gap or steps back; it is not named as a time, "
-                "so lost rows are not refused: if it is one, give --time-unit"
-            )
+        They may be something else, so their faults are only warnings. A ramp counts only where there is no clock.
+        """
+        columns = self.table.columns
+        own = self.timing(channels[0]).axis
+        taken = set(map(self._timings.axis, self.channels))
+        found = []
+        for k, axis in self._axes.items():
+            may_be_clock = axis != Axis.RAMP or (own is None and (k == 0 or k - 1 in channels))
+            is_free = k not in taken and columns[k].length == columns[channels[0]].length
+            if may_be_clock and is_free and axes.ticks(columns[k], evenly=own is not None or k > 0):
+                found.append(k)
+        for k in () if self.reading.rate or self.reading.time_unit else found:
+            self._timings.compare(found[0] if own is None else own, k)
+        return found
 
     def _check_finite(self, columns: dict[int, Array], block: Block) -> None:
         for k, values in columns.items():

@@ -1,10 +1,11 @@
 """The one place that chooses a channel's time column and sample rate, from all that a file declares."""
 
 import re
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -39,6 +40,11 @@ class Timing:
     segments: list[Segment] = field(default_factory=list)
     origins: tuple[float, ...] = ()  #: of the segments' starts
     doubt: str = ""  #: a warning wherever the reference's phase rests on the rate
+
+    @property
+    def pace(self) -> str:
+        """The file's own rate in words; or its clock's step, if that has no unit."""
+        return f"a step of {self.step.size:g}" if self.step and not self.own_rate else f"{self.own_rate:g} Hz"
 
 
 @dataclass(frozen=True)
@@ -79,12 +85,13 @@ class Timings:
     def __init__(self, table: ColumnTable, channels: list[int], clocks: dict[int, Axis], time_unit: str | None) -> None:
         self._table = table
         self._clocks = clocks
+        self._channels = channels
         self._dated_clocks = [c for c in clocks if table.columns[c].stamps and table.columns[c].origins]
         self._time_unit = time_unit
         self._rates = {group: declared_rates(found, table.decimal) for group, found in table.settings.items()}
         self._starts = {group: _declared_start(found) for group, found in table.settings.items()}
-        self._by_axis: dict[int, Timing] = {}
-        self._by_place: dict[tuple[str, int | None], list[int]] = {}
+        self._by_stamps = cache(self._read_stamps)
+        self._nearest_clocks = cache(self._find_nearest_clocks)
         # What a group without channels declares applies to the nearest group around it that has some.
         self._empty_groups_in = defaultdict(list)
         occupied = {group for k in channels for group in ancestry(table.columns[k].group)}
@@ -95,7 +102,7 @@ class Timings:
     def of(self, k: int, given: float | None) -> Timing:
         """The timing of column `k`. A `given` rate in Hz overrides the file's, and settles any conflict in it."""
         column = self._table.columns[k]
-        axis = self._axis(k)
+        axis = self.axis(k)
         timing = Timing() if axis is None else self._by_stamps(axis)
         if declared := self._declared(column, settled=bool(given)):
             timing = self._reconcile(column, timing, declared, settled=bool(given))
@@ -125,37 +132,55 @@ class Timings:
         """It is sought in the whole preamble, so once for all channels."""
         return mentioned_time_unit(self._table)
 
-    def _scopes(self, column: Column) -> Iterator[list[str]]:
-        """The groups whose declarations can apply to a column, the nearest first."""
-        for group in ancestry(column.group):
+    def _scopes(self, own: str) -> Iterator[list[str]]:
+        """The groups whose declarations can apply to a column in the group `own`, the nearest first."""
+        for group in ancestry(own):
             yield [group]
             yield self._empty_groups_in[group]
 
-    def _axis(self, k: int) -> int | None:
-        """The channel's time column: the one that the file ties it to, or else the nearest that fits."""
+    def axis(self, k: int) -> int | None:
+        """The time column of column `k`: the one that it is tied to, or else the nearest that fits."""
         columns = self._table.columns
-        column = self._table.columns[k]
+        column = columns[k]
         if column.axis and (tied := [c for c in self._clocks if columns[c].name == column.axis]):
             return max(tied, key=lambda c: (c < k, c))
-        if nearest := self._nearest_clocks(column):
-            before = (c for c in nearest if c < k)  # in "time, x, time, y" each channel has the one before it
-            return max(before, default=nearest[0])
+        if nearest := self._nearest_clocks(column.group, column.length):
+            # In "time, x, time, y" each channel has the clock before it, and in "x, time, y, time" the one after.
+            after = bisect(nearest, k)
+            return nearest[max(after - 1, 0) if nearest[0] < self._channels[0] else min(after, len(nearest) - 1)]
         if column.axis is not None or column.segments:
             return None
         # A time column beside it of another length is a fault, which reading will name.
         beside = (c for c in self._clocks if columns[c].group in _own_groups(column))
         return next((c for c in beside if labels.role(columns[c].name) == "time"), None)
 
-    def _nearest_clocks(self, column: Column) -> list[int]:
-        """The best clock of this column's length in the nearest group that has any, followed by its twins."""
-        place = (column.group, column.length)
-        if place not in self._by_place:
-            columns = self._table.columns
-            fitting = [c for c in self._clocks if columns[c].length == column.length]
-            by_scope = ([c for c in fitting if columns[c].group in groups] for groups in self._scopes(column))
-            nearest: list[int] = next(filter(None, by_scope), [])
-            self._by_place[place] = [c for c in nearest if _is_twin(columns[c], columns[nearest[0]])]
-        return self._by_place[place]
+    def _find_nearest_clocks(self, group: str, length: int | None) -> list[int]:
+        """The best clock of this `length` in the nearest group that has any; and its equals among other channels."""
+        columns = self._table.columns
+        fitting = [c for c in self._clocks if columns[c].length == length]
+        tied = {column.axis for column in columns}
+        by_scope = ([c for c in fitting if columns[c].group in groups] for groups in self._scopes(group))
+        nearest: list[int] = next(filter(None, by_scope), [])
+        nearest = [c for c in nearest if columns[c].name not in tied] or nearest
+        equals = [c for c in nearest if self._sort(c) == self._sort(nearest[0])]
+        return sorted({bisect(self._channels, c): c for c in reversed(equals)}.values())
+
+    def _sort(self, clock: int) -> tuple[bool, ...]:
+        """What two clocks must share for one to be as good as the other."""
+        column = self._table.columns[clock]
+        is_time = self._clocks[clock] <= Axis.LIKELY_TIME
+        return is_time, column.stamps, bool(axes.named_unit(column)), axes.is_constant(column)
+
+    def compare(self, clock: int, other: int) -> None:
+        """Say so if the axes `clock` and `other` both give a rate, on equally good grounds, but not the same."""
+        columns = [self._table.columns[k] for k in (clock, other)]
+        is_stated = {bool(column.stamps or axes.named_unit(column)) for column in columns}
+        rate, other_rate = self._by_stamps(clock).rate, self._by_stamps(other).rate
+        if rate and other_rate and len(is_stated) == 1 and abs(rate / other_rate - 1) > _SAME_RATE:
+            self._table.note(
+                f"the clocks {columns[0].name!r} and {columns[1].name!r} give {rate:g} and {other_rate:g} Hz, so the "
+                "channels may differ in rate; if they do not, give --rate"
+            )
 
     def _start(self, column: Column, axis: int | None) -> _Start | None:
         """By a setting; or else by dated stamps that were too coarse to be the clock."""
@@ -169,9 +194,7 @@ class Timings:
                     return other.origins, Segment(0, float(other.head[0]), grain=float(ticks.min()))
         return None
 
-    def _by_stamps(self, axis: int) -> Timing:
-        if axis in self._by_axis:
-            return self._by_axis[axis]
+    def _read_stamps(self, axis: int) -> Timing:
         column = self._table.columns[axis]
         unit = axes.seconds(column)
         source = f"the time column {column.name!r}"
@@ -184,12 +207,11 @@ class Timings:
             source += " and --time-unit"
         elif unit:
             source += _ASSUMED if unit == 1 else ", taken to count from 1970"
-            if column.named and self._clocks[axis] > Axis.LIKELY_TIME:
+            if column.named and self._clocks.get(axis, Axis.RAMP) > Axis.LIKELY_TIME:
                 doubt = f"{column.name!r} is taken for a time in seconds; if it is none, give --rate"
         step = find_step(column.head)
         timing = Timing(axis=axis, unit=unit, step=step, doubt=doubt)
-        self._by_axis[axis] = replace(timing, rate=_rate(step, unit), source=source) if step and unit else timing
-        return self._by_axis[axis]
+        return replace(timing, rate=_rate(step, unit), source=source) if step and unit else timing
 
     def _declarations(self, column: Column) -> Iterator[list[_Declared]]:
         """The rates that are declared for a column, in lists of equally near ones, the nearest first."""
@@ -197,7 +219,7 @@ class Timings:
             yield [by_segment]
         own = declared_rates(column.settings, self._table.decimal)
         yield [_Declared(rate, key, repr(column.name)) for key, rate in own]
-        for groups in self._scopes(column):
+        for groups in self._scopes(column.group):
             yield [
                 _Declared(rate, key, f"the group {group!r}" if group else "the file", group)
                 for group in groups
@@ -244,12 +266,6 @@ def _rate(step: Step, unit: float) -> float:
     """A step in days or minutes is seldom round in those, but may be in seconds."""
     seconds = simplest(step.size * unit, 2 * step.slack * unit).size if unit > 1 else step.size * unit
     return float(f"{1 / seconds:.12g}")
-
-
-def _is_twin(one: Column, other: Column) -> bool:
-    """Whether two time columns are of one type, and have the same name but for numbers."""
-    names = [[word for word in labels.words(column.name) if not word.isdecimal()] for column in (one, other)]
-    return names[0] == names[1] and one.stamps == other.stamps and axes.is_constant(one) == axes.is_constant(other)
 
 
 def _own_groups(column: Column) -> tuple[str, ...]:
