@@ -247,3 +247,18 @@ def test_a_dataset_with_two_names_is_one_channel(tmp_path):
     with h5py.File(path := write(tmp_path, "h5", {"a/x": X, "a/y": Y}), "a") as file:
         file["b/x"], file["b/y"] = file["a/x"], file["a/y"]
     assert detect(path, snr=0.5).channels == ["a/x", "a/y"]
+
+
+@every_format
+@pytest.mark.parametrize(
+    ("x", "y"), [("Xout", "Yout"), ("sigxraw", "sigyraw"), ("Zre", "Zim"), ("z_r", "z_i"), ("Idata", "Qdata")]
+)
+def test_names_decide_before_positions(x, y, suffix, tmp_path):
+    found = detect(write(tmp_path, suffix, {"Ampl": OTHER, "Bias": MORE, y: Y, x: X}), snr=0.5)
+    assert (outcome(found), found.warnings) == (expected(), [])
+
+
+@pytest.mark.parametrize(("x", "y", "other"), [("X", "Y", "err"), ("Xout", "Yout", "pos"), ("a", "b", "pos")])
+def test_a_pair_of_letters_yields_to_a_pair_of_words_and_may_be_a_position(x, y, other, tmp_path):
+    path = write(tmp_path, "csv", {f"X{other}": OTHER, f"Y{other}": MORE, x: X, y: Y})
+    assert info(path).chosen == [x, y]

@@ -102,6 +102,7 @@ class _Channel:
     group: str
     words: frozenset[str]
     part: Part | None
+    is_spelt: bool = True  # whether its part is a word of its own, as in "X out" but not in "Xout"
 
     @property
     def side(self) -> int | None:
@@ -112,6 +113,7 @@ def _describe(recording: Recording) -> dict[int, _Channel]:
     columns = {k: recording.table.columns[k] for k in recording.channels}
     group_sizes = Counter(column.group for column in columns.values())
     channels = {}
+    by_label = {}
     for k, column in columns.items():
         group = column.group
         label = column.leaf
@@ -120,16 +122,15 @@ def _describe(recording: Recording) -> dict[int, _Channel]:
             group = parent(group)
         label = label if column.named else ""
         channels[k] = _Channel(column, group, frozenset(labels.words(label)), labels.part(label))
+        by_label[group, " ".join(labels.words(label))] = k
 
-    # Beside z_r, z_i is an imaginary part and not an in-phase one; unless there is a z_q too.
-    by_words = {(channel.group, channel.words): k for k, channel in channels.items()}
-    for k, channel in list(channels.items()):
-        rest = channel.words - {"i"}
-        real = by_words.get((channel.group, rest | {"r"}))
-        is_imaginary = "i" in channel.words and (channel.group, rest | {"q"}) not in by_words
-        if is_imaginary and real is not None and (rest or len(channels) == 2):
-            channels[real] = replace(channels[real], part=Part(IN_PHASE, ("re", *sorted(rest))))
-            channels[k] = replace(channel, part=Part(QUADRATURE, ("re", *sorted(rest))))
+    paired = {k for pair in _named_pairs(channels) for k in pair}
+    for (group, label), k in by_label.items():
+        for partner, shared in labels.partners(label, lone_r=len(channels) == 2):
+            if (other := by_label.get((group, partner))) is not None and not {k, other} & paired:
+                for side, j in enumerate((k, other)):
+                    words = channels[j].words | set(shared.split())
+                    channels[j] = replace(channels[j], words=words, part=Part(side, (label, partner)), is_spelt=False)
     if not any(channel.side == IN_PHASE for channel in channels.values()):  # without an x, y and y1 are any ordinate
         for k, channel in channels.items():
             if set(filter(str.isalpha, channel.words)) == {"y"}:
@@ -137,12 +138,21 @@ def _describe(recording: Recording) -> dict[int, _Channel]:
     return channels
 
 
+def _named_pairs(channels: dict[int, _Channel]) -> list[list[int]]:
+    """X and Y, i and q, or real and imaginary, with the rest of their names and their group in common."""
+    signals: dict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+    for k, channel in channels.items():
+        if channel.part:
+            signals[channel.group, channel.part.signal][channel.part.side].append(k)
+    return [list(pair) for sides in signals.values() for pair in zip(*sides, strict=False)]
+
+
 class _Chooser:
     def __init__(self, recording: Recording, wish: Wish) -> None:
         self._recording = recording
         self._wish = wish
         self._channels = channels = _describe(recording)
-        self.pairs = self._named_pairs()
+        self.pairs = [pair for pair in _named_pairs(channels) if any(map(self._varies, pair))]
         self._longest = max(channel.column.length or 0 for channel in channels.values())
         self._has_angle = any(channel.words & _ANGLES for channel in channels.values())
         self._has_part = any(channel.part for channel in channels.values())
@@ -151,15 +161,6 @@ class _Chooser:
 
     def _varies(self, k: int) -> bool:
         return not axes.is_constant(self._channels[k].column)
-
-    def _named_pairs(self) -> list[list[int]]:
-        """X and Y, i and q, or real and imaginary, with the rest of their names and their group in common."""
-        signals: dict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
-        for k, channel in self._channels.items():
-            if channel.part:
-                signals[channel.group, channel.part.signal][channel.part.side].append(k)
-        pairs = [list(pair) for sides in signals.values() for pair in zip(*sides, strict=False)]
-        return [pair for pair in pairs if any(map(self._varies, pair))]
 
     def _tier_of(self, k: int) -> _Tier:
         column = self._channels[k].column
@@ -201,7 +202,7 @@ class _Chooser:
         channels = [k for k in self._channels if self._tier[k] == best]
         pairs = [pair for pair in self.pairs if self._tier[pair[0]] == self._tier[pair[1]] == best]
         if pairs and self._wish.stage == "baseband":
-            return self._one_of(pairs)
+            return self._one_of([pair for pair in pairs if self._channels[pair[0]].is_spelt] or pairs)
         for name in self._recording.table.unread:
             if (part := labels.part(basename(name))) and len(part.signal) == 1:
                 reason = self._recording.table.left_out[name]
@@ -247,8 +248,6 @@ class _Chooser:
         if len(in_phase) == len(quadrature) == 1 and any(map(self._varies, in_phase + quadrature)):
             return in_phase + quadrature
         two = sorted(group[:2], key=lambda k: k in quadrature or bool(self._channels[k].words & labels.REFERENCES))
-        if len(two) == 2 and labels.are_parts(*(self._channels[k].column.leaf for k in reversed(two))):
-            two.reverse()
         if len(two) == 2 and (set(two) <= set(in_phase) or set(two) <= set(quadrature)):
             self._ask("these are the same part of different signals", [[k] for k in two])
         angles = [k for k in two if self._channels[k].words & _ANGLES]

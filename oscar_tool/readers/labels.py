@@ -1,6 +1,7 @@
 """What the label of a column, or the key of a setting, says: its name, its unit, and the kind of thing it is."""
 
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
@@ -172,15 +173,16 @@ def words(label: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
 
 
-def are_parts(in_phase: str, quadrature: str) -> bool:
-    """Whether two labels differ only in letters that name these parts, as ``Xout`` and ``Yout`` do."""
-    one = "".join(words(in_phase))
-    other = "".join(words(quadrature))
-    return any(
-        one[: match.start()] + second + one[match.end() :] == other
-        for first, second in (*_PARTS, ("real", "imag"))
-        for match in re.finditer(first, one)
-    )
+def partners(label: str, lone_r: bool) -> Iterator[tuple[str, str]]:
+    """The names that the quadrature part may have if `label` is the in-phase one, each with what both share.
+
+    So ``Xout`` gives ``yout`` and ``out``. An ``r`` must be a word, and may be the only one if `lone_r` is true.
+    """
+    name = " ".join(words(label))
+    for first, second in (*_PARTS, ("real", "imag"), (r"\br\b", "i")):
+        for match in re.finditer(first, name) if lone_r or name != "r" else ():
+            before, after = name[: match.start()], name[match.end() :]
+            yield before + second + after, before + after
 
 
 def is_monitor(label: str) -> bool:
