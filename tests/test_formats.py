@@ -82,7 +82,7 @@ def test_an_unknown_scale_is_named(tmp_path):
 
 def test_hdf5_names_what_it_leaves_out(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
-        file.update(PAIR | {"far": h5py.ExternalLink("b.h5", "/v"), "cube": np.ones((3, 3, 3)), "flags": X > 0})
+        file.update(PAIR | {"far": h5py.ExternalLink("b.h5", "/v"), "cube": np.ones((3, 3, 30)), "flags": X > 0})
         file.create_dataset("never", (10**13,), "f8", chunks=(1000,))
         file.create_dataset("hardly", (10**13,), "f8", chunks=(1000,))[:N] = OTHER
         file["who"] = np.uint32([[3707764736, 2, 1, 1, 1, 1]])

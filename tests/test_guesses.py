@@ -145,7 +145,7 @@ GUESSED = [
     ("X (mJ),Y (J)", "{x},{y}", "units J and mJ", ONE_CHANNEL),
     ("# one in mA, the other in A\na,b", "{x},{y}", "units A and mA", ONE_CHANNEL),
     ("# x_unit: mV\n# y_unit: V", "{x} {y}", "units V and mV", ONE_CHANNEL),
-    ("# x_scale: 0.001\n# y_scale: 1\ntime,x,y", "{t},{x},{y}", "own scale .* not applied", ONE_CHANNEL),
+    ("# x_scale: 0.001\n# y_scale: 1\ntime,x,y", "{t},{x},{y}", "'x_scale' may be a scale", ONE_CHANNEL),
     ("time,X (x5),Y", "{t},{x},{y}", "different factors.*--match-gains", ONE_CHANNEL),
     ("time,X,Y*4", "{t},{x},{y}", "different factors", ONE_CHANNEL),
     ("time,X (gain 4),Y (gain 1)", "{t},{x},{y}", "different factors", ONE_CHANNEL),
@@ -155,7 +155,7 @@ GUESSED = [
     ("a (%FS),b (FS)", "{x},{y}", "different factors or units", ONE_CHANNEL),
     ("X_div,Y_LSB", "{x},{y}", "different factors or units", ONE_CHANNEL),
     ("X,Y\ndiv,LSB", "{x},{y}", "'X,Y' looks like a heading", BY_POSITION),
-    ("Gain,10,1\ntime,x,y", "{t},{x},{y}", "own gain .* not applied", ONE_CHANNEL),
+    ("Gain,10,1\ntime,x,y", "{t},{x},{y}", "'Gain' may be a scale", ONE_CHANNEL),
     (
         "# time Y X\n# gain: 3\n# tau: 1\n# recorded by me",
         "{t} {x} {y}",
@@ -193,7 +193,7 @@ def test_a_unit_that_is_missing_does_not_matter_to_matched_gains(tmp_path):
 def test_a_unit_that_was_passed_over_matters_beside_a_control(tmp_path):
     path = saved(tmp_path, "# x_gain: 5\n# y_gain: 1\ntime,x,y", "{t},{x},{y}")
     control = write(tmp_path, "npz", {"x": OTHER})
-    assert "own gain" in " ".join(detect(path, snr=0.5, control=control).warnings)
+    assert "may be a scale" in " ".join(detect(path, snr=0.5, control=control).warnings)
 
 
 @pytest.mark.parametrize(
@@ -328,7 +328,7 @@ def test_the_limit_on_the_preambles_bytes_is_exact_and_skipped_lines_do_not_coun
 
 def test_the_preamble_is_not_searched_again_for_each_channel(tmp_path, monkeypatch):
     searches = []
-    monkeypatch.setattr(timing, "mentioned_time_unit", searches.append)
+    monkeypatch.setattr(timing, "units_elsewhere", lambda table: searches.append(table) or ({}, []))
     assert len(info(saved(tmp_path, "time,X,Y,aux", "{t},{x},{y},{a}")).channels) == 3
     assert len(searches) == 1
 

@@ -12,7 +12,7 @@ from ..readers import labels, units
 from ..readers.choice import Choice, Wish, choose
 from ..readers.column_units import description
 from ..readers.recording import Recording
-from ..readers.table import Stake
+from ..readers.table import Stake, showing_a_way_out
 from ..readers.time_spans import Span
 from .checkpoint import Signal
 from .continuation import continued, misreading
@@ -176,7 +176,7 @@ class Source:
         check_is_usable = True
         slip = self._request.t_skip * _SLIP if self._request.t_skip else None
         blocks = self._recording.read(self._required, self._optional, slip, self.signal.rate)
-        with progress_bar(*((None, " samples") if self.live else (1.0, "file"))) as bar:
+        with showing_a_way_out(), progress_bar(*((None, " samples") if self.live else (1.0, "file"))) as bar:
             for block in blocks:
                 self._repeats.follow(block)
                 if self._repeats.hole:
@@ -211,7 +211,7 @@ class Source:
     def finish(self) -> None:
         """The checks that can be made only after the last block."""
         if not self._count:
-            raise ValueError("the recording holds no samples, or only NaN and zeros")
+            raise ValueError("the recording holds no samples, or only NaN and zeros: wait until it has been filled")
         if not self.varies:
             k = min(self._constant)
             raise ValueError(

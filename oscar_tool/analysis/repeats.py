@@ -58,7 +58,7 @@ class Repeats:
     def hole(self) -> str:
         """What to say if all the channels are zero for a stretch; otherwise nothing."""
         start = self._hole.start
-        return "" if start is None else f"there is a hole of zeros from sample {start + 1:,}: {_ADVICE}"
+        return "" if start is None else f"there is a hole of zeros from sample {start + 1:,}"
 
     @property
     def warnings(self) -> list[str]:

@@ -12,6 +12,7 @@ from oscar_lib._files import PathLike
 
 from ..readers import units
 from ..readers.recording import PathOrArrays, Reading, Recording
+from ..readers.table import showing_a_way_out
 from .channels import Request, Source
 from .overview import Overview
 from .repeats import Repeats
@@ -211,7 +212,7 @@ def info(
     (100.0, ['data[0]', 'data[1]'], 2000)
     """
     reading = Reading(rate, delimiter, decimal, skip_rows, time_unit, allow_gaps)
-    with reading.open(path) as recording, progress_bar(1.0, "file") as bar:
+    with reading.open(path) as recording, showing_a_way_out(), progress_bar(1.0, "file") as bar:
         chosen, question = _default_choice(recording)
         picture = None if plot is None else _Picture(recording, chosen)
         channels = {}
@@ -231,7 +232,7 @@ def info(
                 if picture:
                     picture.update(block)
                 bar.update(recording.table.fraction - bar.n)
-            warnings += recording.warnings
+            warnings += [] if recording.is_short(recording.table.columns[together[0]].length) else recording.warnings
         warnings += filter(None, [*repeats.warnings, repeats.hole, recording.table.shortfall])
         first = channels[(chosen or recording.channels)[0]]
         summary = Info(

@@ -13,7 +13,7 @@ DAY = 86400.0  # seconds
 # A spreadsheet's error value starts with # too, but is a bad cell and must not vanish as a comment.
 COMMENT = re.compile(r"\s*(#(?![¡¿]?[^\sa-z!?]+[!?]|N/[A-Z]\b|NV\b)|%|//)\s*")
 _MISSING = re.compile(r"n/?a|null|none|ovld|ovf|overload|over ?range|#[¡¿]?[\w/]+[!?]?|-?1\.#\w+", re.IGNORECASE)
-_WITH_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d*)?")
+_WITH_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \xa0\u202f]\d{3})+(\.\d*)?")
 _TO_DECIMAL_POINT = str.maketrans(",.−", ".,-")
 DATE = re.compile(
     r"\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}|\d{1,2} [a-z]{3,9} \d{4}|[a-z]{3,9} \d{1,2},? \d{4}", re.IGNORECASE

@@ -11,7 +11,7 @@ import numpy as np
 from . import axes, labels
 from .labels import IN_PHASE, QUADRATURE, Part
 from .recording import Recording
-from .table import Column, Stake, basename, parent
+from .table import Column, Stake, basename, parent, showing_a_way_out
 from .table_shapes import refuse_long_form, refuse_rows
 
 _ANGLES = {"theta", "θ", "phi", "φ", "phase", "angle"}
@@ -49,6 +49,7 @@ class Choice(NamedTuple):
     guess: str  #: a warning, if other channels could have been meant
 
 
+@showing_a_way_out()
 def choose(recording: Recording, wish: Wish) -> Choice:
     """Choose the channels to test, and tell the recording which of its omissions that makes harmless.
 
@@ -153,7 +154,6 @@ class _Chooser:
         self._wish = wish
         self._channels = channels = _describe(recording)
         self.pairs = [pair for pair in _named_pairs(channels) if any(map(self._varies, pair))]
-        self._longest = max(channel.column.length or 0 for channel in channels.values())
         self._has_angle = any(channel.words & _ANGLES for channel in channels.values())
         self._has_part = any(channel.part for channel in channels.values())
         self._positions = {k for pair in self.pairs for k in pair if channels[k].words & _POSITIONS}
@@ -165,7 +165,7 @@ class _Chooser:
     def _tier_of(self, k: int) -> _Tier:
         column = self._channels[k].column
         words = self._channels[k].words
-        is_short = column.length is not None and column.length < min(100, self._longest / 4)
+        is_short = self._recording.is_short(column.length)
         is_monitor = (words | set(labels.words(column.group))) & labels.MONITORS
         is_trigger = words in ({"trigger"}, {"trig"}, {"sync"})
         is_thermal = column.unit in ("K", "mK", "°C") or column.leaf == "T"

@@ -299,7 +299,7 @@ class Clock:
         rows = max(round(joint.shared / extent.span.step), 0) + 1
         text = f"this input's time stamps overlap those of one already counted, by about {rows:,} samples"
         if self._strict or extent.stamped or joint.touches or joint.shared > _COMPUTER_ERROR:
-            raise ValueError(text)
+            raise ValueError(f"{text}: leave it out, or give the rest of it as arrays")
         self._warn("overlap", text)
 
     def _slip(self) -> float:

@@ -16,13 +16,15 @@ _ANY_SIGNAL = ("", "y", "vertical", "string", "nidescription")
 _ANY_TIME = ("time", "t", "x", "horizontal", "")
 
 _UNIT_WORD = re.compile(r"(?i)units?(?:[ _](?:of|for)(?![a-z]))?")
-_SCALE_WORD = re.compile("scal(e|ing)(factor)?|gain|factor|multiplier|calibration")
 #: An entry such as "X: mV" within a list.
 _ENTRY = re.compile(r"(?<!\w)(\w[\w .]{0,40})['\"]?\s*[:=]\s*['\"]?([^\s,;:='\"{}]++)(?![:=])")
 #: A unit within a text, but not that of a quantity such as "10 mV" or "Range (mV): 10".
 _ALONE = r"(?<![^\W_])(?<!\d[ ,;\t.])(?<!\d[,;] )(?:{})(?![^\W_])(?![\])]?[:=,;\s\"]+[+-]?\d)"
 _MENTION = re.compile(_ALONE.format(units.UNMISTAKABLE))
-_TIME_MENTION = re.compile(_ALONE.format("[mµμn]s|[mµμun]sec|(?i:(?:milli|micro|nano)seconds|minutes|hours)"))
+#: A unit of time or rate other than the second and the hertz, which a bare number would be taken to have.
+_OTHER_PACE = re.compile(
+    _ALONE.format("[mµμn]s|[mµμun]sec|(?i:(?:milli|micro|nano)seconds|minutes|hours)|[kKMG](?:Hz|Sa?/s)")
+)
 
 #: For each group, the units that its settings state, by the plain name of what they are the unit of.
 _Statements = defaultdict[str, defaultdict[str, set[str]]]
@@ -31,34 +33,56 @@ _Statements = defaultdict[str, defaultdict[str, set[str]]]
 def attach_units(table: ColumnTable) -> None:
     """Fill in the `unit` of each column of `table`, and record the units that could not be attached.
 
-    The first of these counts: the unit that the format has set; the column's own attribute; its label; the nearest
-    setting or column of units that names it, such as ``x_unit``; the nearest one for all columns.
+    A column's own units must agree: the one that the format has set, its attributes, its label, and the nearest
+    setting or column of units that names it, such as ``x_unit``. Without any, the nearest one for all columns counts.
     """
+    stated = _stated_units(table)
+    for column in table.columns:
+        name = _name(column)
+        attributes = list(statements(column.settings))
+        # "XUnits: s" speaks of the time axis, and not of a signal that is called X.
+        of_time = not labels.may_name_axis(column.title) and not np.all(np.diff(column.head) >= 0)
+        named = [unit for subject, unit in attributes if subject == name] or _nearest(stated, column, name)
+        own = [
+            units.tidy(column.unit),
+            *(unit for subject, unit in attributes if subject in _ANY_SIGNAL),
+            labels.parse(column.title).unit if column.named else "",
+            *(unit for unit in named if not (of_time and units.is_time(unit))),
+        ]
+        column.unit, *others = list(filter(None, own)) or [_for_all(stated, column)]
+        if other := next((unit for unit in others if not units.are_same(unit, column.unit)), None):
+            take_unit_away(table, column, f"the file gives it both {column.unit} and {other}")
+    _pass_over_the_rest(table)
+
+
+def take_unit_away(table: ColumnTable, column: Column, reason: str) -> None:
+    """Leave a `column` of `table` without a unit, and record the `reason`. A time does not fall back on seconds."""
+    column.unit = "an unclear unit" if units.is_time(column.unit) else ""
+    advice = "its numbers are taken as they are stored, so give --signal or --noise-var in those"
+    table.pass_over(f"{column.name!r} has no unit, because {reason}; {advice}", Stake.SAMPLES, column.name)
+
+
+def _stated_units(table: ColumnTable) -> _Statements:
     stated: _Statements = defaultdict(lambda: defaultdict(set))
     for group, settings in [*table.settings.items(), *_columns_of_units(table)]:
         if about_units(group):  # a struct or dictionary of units speaks of the columns beside it
             group = parent(group)
             settings = [(f"{key} unit", value) for key, value in settings]
-        for subject, unit in _statements(settings):
+        for subject, unit in statements(settings):
             stated[group][subject].add(unit)
-    for column in table.columns:
-        own = dict(_statements(column.settings))
-        if units.is_time(own.get("x", "")):  # that of a waveform's time axis
-            del own["x"]
-        column.unit = (
-            units.tidy(column.unit)
-            or next((own[subject] for subject in (_name(column), *_ANY_SIGNAL) if subject in own), "")
-            or (labels.parse(column.title).unit if column.named else "")
-            or _from_groups(column, stated)
-        )
-    _pass_over_the_rest(table)
-    _pass_over_scales(table)
+    return stated
 
 
-def mentioned_time_unit(table: ColumnTable) -> str:
-    """A unit of time other than the second that a setting of `table` mentions without a number; or nothing."""
-    values = (value for settings in table.settings.values() for _, value in settings)
-    return next((match[0] for value in values if (match := _TIME_MENTION.search(value[:SETTING_LENGTH]))), "")
+def units_elsewhere(table: ColumnTable) -> tuple[dict[str, str], list[str]]:
+    """The units that a bare time or rate in `table` may have: by subject, from any group; and stray ones."""
+    settings = [pair for pairs in table.settings.values() for pair in pairs]
+    stated = _stated_units(table).values()
+    by_subject = {subject: unit for group in stated for subject, found in group.items() for unit in found}
+    known = {labels.plain(key) for key, _ in settings} | set(map(_name, table.columns))
+    owned = {by_subject[subject] for subject in known & by_subject.keys() - {""}}
+    owned |= {column.unit for column in table.columns} - {by_subject.get("")}
+    mentioned = (unit for _, value in settings for unit in _OTHER_PACE.findall(value[:SETTING_LENGTH]))
+    return by_subject, [unit for unit in dict.fromkeys(mentioned) if unit not in owned]
 
 
 def description(column: Column) -> str:
@@ -113,7 +137,7 @@ def _columns_of_units(table: ColumnTable) -> Iterator[tuple[str, KeyValues]]:
                 pass_over_changing_unit(table, name, group, surely=False)
 
 
-def _statements(settings: KeyValues) -> Iterator[tuple[str, str]]:
+def statements(settings: KeyValues) -> Iterator[tuple[str, str]]:
     """Each unit that these settings state, after the plain name of its subject. That is empty for "units: V"."""
     for key, value in settings:
         value = value[:SETTING_LENGTH].strip()
@@ -148,30 +172,20 @@ def _in_prose(text: str) -> list[tuple[str, str]]:
     return found
 
 
-def _from_groups(column: Column, stated: _Statements) -> str:
-    """The unit that the groups around a column state for it by name, or else for all their columns.
+def _nearest(stated: _Statements, column: Column, subject: str) -> list[str]:
+    """The units of `subject` in the nearest group around a column that states any."""
+    return next((sorted(stated[group][subject]) for group in ancestry(column.group) if stated[group][subject]), [])
 
-    Two statements that disagree count as none.
-    """
-    name = _name(column)
-    subjects = (name, *_ANY_SIGNAL, *_ANY_TIME)
-    scopes = [
-        {subject: min(found) for subject in subjects if len(found := stated[group][subject]) == 1}
-        for group in ancestry(column.group)
-    ]
+
+def _for_all(stated: _Statements, column: Column) -> str:
+    """The unit that the groups around a column state for all their signals or times. Two count as none."""
     is_axis = labels.may_name_axis(column.title)
-    for scope in scopes:
-        # "XUnits: s" speaks of the time axis, and not of a signal that is called X.
-        if (unit := scope.get(name)) and (is_axis or not units.is_time(unit) or np.all(np.diff(column.head) >= 0)):
-            return unit
-    if not column.named:
-        return ""
-    for scope in scopes:
+    for group in ancestry(column.group) if column.named else ():
         for subject in _ANY_TIME if is_axis else _ANY_SIGNAL:
-            if subject == "y" and name == "x" and "x" not in scope:
+            if subject == "y" and _name(column) == "x" and not stated[group]["x"]:
                 continue  # "y_unit" alone speaks of the signal that is called Y
-            if (unit := scope.get(subject)) and units.is_time(unit) == is_axis:
-                return unit
+            if len(found := stated[group][subject]) == 1 and units.is_time(min(found)) == is_axis:
+                return min(found)
     return ""
 
 
@@ -197,23 +211,3 @@ def _pass_over_the_rest(table: ColumnTable) -> None:
             for column in bare:
                 table.pass_over(text, Stake.UNITS, about=column.name)
             return
-
-
-def _pass_over_scales(table: ColumnTable) -> None:
-    """Text can declare a scale for each column, such as ``x_gain``, but cannot say whether it has been applied."""
-    columns = {_name(column): column for column in table.columns[:64] if column.length is None}
-    if not columns:
-        return
-    declared = [(name, labels.plain(key), value) for name, column in columns.items() for key, value in column.settings]
-    for key, value in table.settings.get("", []):
-        if word := _SCALE_WORD.search(labels.plain(key)):
-            declared.append((labels.plain(key).replace(word[0], ""), word[0], value))
-    scales: dict[str, dict[str, str]] = defaultdict(dict)
-    for name, key, value in declared:
-        if name in columns and _SCALE_WORD.fullmatch(key):
-            scales[key][name] = value.strip()
-    for key, values in scales.items():
-        if len(set(values.values())) > 1:
-            text = f"the file gives each channel its own {key} ({', '.join(values.values())}), which is not applied"
-            for name in values:
-                table.pass_over(text, Stake.UNITS, about=columns[name].name)

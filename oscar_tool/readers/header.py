@@ -19,7 +19,10 @@ _LEAD_IN = re.compile(r"[^,;\t:=]{1,30}[:=][,;\s]+(?P<rest>[^:=]+)")  # "Columns
 _NAME_OF_TEXT = re.compile(r"(notes?|comments?|remarks?|labels?|events?|text|messages?)\b.*")
 _SURELY_A_UNIT = re.compile(rf"[\[(].+[\])]|(?!V$){units.UNMISTAKABLE}|[pnuµμm]s")
 _NUMERIC_SETTING = re.compile(
-    r"(?<![^\W\d])([^\W\d][^:=,;\"]{0,40})\"?\s*[:=]\s*([\d.,]*\d(?:[eE][+-]?\d+)?)(?: ?([\w/]+)\b(?![:=]))?"
+    r"""(?<![^\W\d]) ([^\W\d][^:=,;"]{0,40}) "? \s*[:=]\s* (?> ([\d.,]*\d (?:['’\s]\d{3}\b)* (?:[eE][+-]?\d+)?) )
+    (?> [\s,;\[(]* ((?i:[kmg]?(?:hz|sa?/s)|[mµμun]?s(?:ec)?|min))\b(?![:=]) | [ ]?([\w/]+)\b(?![:=]) | )  # a unit
+    (?! [^\w,;"\t\[(]* \d )  # no more of the value may follow, as it does in 2^7""",
+    re.VERBOSE,
 )
 _UNIT_SETTING = re.compile(
     r"""(?<!\w) ( (?:sampl\w+[ ])? (?:\w{1,30}[ ._-]?)? units? (?:[ ._](?:of[ ])?\w{1,30})?? )  # x_unit, unit of X
@@ -88,7 +91,7 @@ def find_heading(
     for n in reversed(numbers):
         if len(lines) == _MOST_HEADINGS:
             break
-        is_setting = re.search("[:=]", above[n]) and _unit_settings(above[n][:SETTING_LENGTH])
+        is_setting = _states_a_unit(above[n][:SETTING_LENGTH], delimiter)
         if (n in near or n not in comments) and not is_setting:
             line = _fitted(n, above[n], delimiter, contents) if n in numbers[-2 * _NEAR :] else None
             line = line or _Line(n, _plainly_split(above[n], delimiter, len(contents)))
@@ -104,6 +107,13 @@ def find_heading(
             if line.number not in heading.lines and len(line.cells) == len(heading.names) and _is_known(line.cells):
                 heading.passed_over = above[line.number]
     return heading
+
+
+def _states_a_unit(line: str, delimiter: str) -> bool:
+    """Whether a line is a setting such as ``x_unit: mV`` or ``Interval unit,ms``, and so is no heading."""
+    key, value, *rest = *split(line, delimiter), "", ""
+    is_pair = "unit" in key.lower() and not any(rest) and units.is_unit(value)
+    return bool(is_pair or (re.search("[:=]", line) and _unit_settings(line)))
 
 
 def _words(line: str) -> list[str]:
@@ -229,6 +239,20 @@ def _pick(lines: list[_Line], core: list[int]) -> Heading:
     return heading
 
 
+def is_other_heading(line: str, delimiter: str, heading: Heading) -> bool:
+    """Whether a `line` among the data names columns or their units, and otherwise than the table's `heading` does."""
+    splittings = [list(filter(None, cells)) for cells in _splittings(line, delimiter)]
+    if any(list(filter(None, cells)) in splittings for cells in (heading.names, heading.units)):
+        return False
+    names = {labels.parse(name).key for name in heading.names} | set("xyiq")
+    for cells in splittings:
+        known = [c for c in cells if labels.parse(c).key in names or labels.parse(c).unit or units.is_unit(c)]
+        is_row_of_words = len(cells) == len(heading.names) > 1 and re.fullmatch(r"[^\W\d][^ :=]*", line.strip())
+        if len(cells) >= len(heading.names) - 1 and (2 * len(known) > len(cells) or is_row_of_words):
+            return True
+    return False
+
+
 def _may_overturn_position(line: str, is_near: bool, is_comment: bool) -> bool:
     """Whether an unused line names the quadrature part first; or names neither, but is a row of words near the data."""
     line = line[:SETTING_LENGTH]
@@ -266,7 +290,7 @@ def find_settings(above: dict[int, str], heading: Heading, beside: Rows, delimit
     found: KeyValues = []
     for n, line in above.items():
         if ":" in line or "=" in line:
-            found += [(key, f"{value} {unit}") for key, value, unit in _NUMERIC_SETTING.findall(line)]
+            found += [(key, f"{value} {''.join(unit)}") for key, value, *unit in _NUMERIC_SETTING.findall(line)]
         if n not in heading.lines:
             found += [("", line)] if n in prose else []
             found += _side_by_side(rows[n], decimal)

@@ -41,7 +41,7 @@ class Layout:
     delimiter: str
     decimal: str
     start: int = 0  #: lines before the first row of data
-    width: int = 0  #: cells in the widest row or heading
+    width: int = 0  #: cells in the first row, or in the heading if it has more
     columns: list[int] = field(default_factory=list)  #: the cells that hold channels or axes
     #: For a column of time stamps, its cells: the date and AM or PM can stand apart from the time.
     stamps: dict[int, slice] = field(default_factory=dict)
@@ -96,7 +96,8 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     first_rows = data[:_CONTENT_ROWS]
     contents = [_content(layout, [cell_at(row, k) for row in first_rows], k in core) for k in range(usual_width)]
     layout.heading = find_heading(above, comments, layout.delimiter, core, contents)
-    layout.width = max(len(layout.heading.names), *map(len, data))
+    named = [k + 1 for k, name in enumerate(layout.heading.names) if name]
+    layout.width = max([*named, len(data[0])])  # a later row may have more cells only for notes
     _sort_cells(layout, data, set(core))
     limit_columns(len(layout.columns))
     _find_stamps(layout, data, core)

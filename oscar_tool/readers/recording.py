@@ -27,7 +27,8 @@ from .containers import open_file, open_stream
 from .layout import DECIMALS, DELIMITERS, Dialect
 from .lines import Pipe
 from .padding import Padding, trim_heads
-from .table import Block, ColumnTable, Stake, ancestry, basename
+from .scales import doubt_scales
+from .table import Block, ColumnTable, Stake, ancestry, basename, showing_a_way_out
 from .time_step import has_jump
 from .timing import Timing, Timings
 
@@ -106,6 +107,7 @@ class Recording:
         What the last `read` has left out.
     """
 
+    @showing_a_way_out()
     def __init__(self, open_table: Callable[[], ColumnTable], reading: Reading, pipe: Pipe | None = None) -> None:
         self.table = table = open_table()
         self.pipe = pipe
@@ -121,16 +123,23 @@ class Recording:
         trim_heads(table, None if pipe else open_table)
         attach_units(table)
         columns = table.columns
+        self._longest = max((column.length or 0 for column in columns), default=0)
         self._axes = {k: axis for k, column in enumerate(columns) if (axis := axes.kind(column)) is not None}
         axes.tie_by_name(columns, self._axes)
-        self._time_columns = axes.clocks(columns, self._axes, first_is_time=bool(reading.time_unit))
+        long_axes = {k: axis for k, axis in self._axes.items() if not self.is_short(columns[k].length)}
+        self._time_columns = axes.clocks(columns, long_axes, first_is_time=bool(reading.time_unit))
         self.channels = [k for k in range(len(columns)) if k not in self._axes and not self._is_setting(k)]
+        doubt_scales(table, [columns[k] for k in self.channels])
         self._look_into_text()
         if not self.channels:
             found = [f"{columns[k].name!r} {self._why_no_channel(k)}" for k in list(self._axes)[:3]]
             found += [f"{name} {reason}" for name, reason in list(table.left_out.items())[:5]]
             raise ValueError("; ".join(["no data channel found", *found]))
         self._timings = Timings(table, self.channels, self._time_columns, reading.time_unit)
+
+    def is_short(self, length: int | None) -> bool:
+        """Whether an array of this `length` is so much shorter than the longest that it holds settings."""
+        return length is not None and length < min(100, self._longest / 4)
 
     def _is_setting(self, k: int) -> bool:
         """A constant column that stands before the time column, or is named like a setting."""
@@ -144,6 +153,8 @@ class Recording:
         times = (table.columns[k] for k, axis in self._time_columns.items() if axis <= Axis.LIKELY_TIME)
         has_time = not all(map(axes.is_constant, times))
         for name, (_, cells) in table.text_columns.items():
+            if self.is_short(len(cells)):
+                continue
             varies = len(set(cells)) > min(8, len(cells) // 2)
             if labels.role(name) == "time" or (varies and all(re.search(r"\d:\d\d", cell[:60]) for cell in cells)):
                 if not has_time:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from oscar_lib._checks import Array
 
 from .cells import COMMENT, Stamps, cell_at, decode, number, split
 from .layout import Layout
-from .table import ColumnTable
+from .table import SETTING_LENGTH, ColumnTable
 
 _WORTH_ARROW = 500  # bytes; a live stream's few rows are parsed sooner by hand
 _FILLED_LINE = re.compile(rb"\S[^\n]*")
@@ -44,6 +44,7 @@ class RowParser:
         self.seen: dict[int, set[str]] = {k: set() for k in watched}
         self.stamps = {k: Stamps() for k in layout.stamps if k in cells}
         self.footer: Row | None = None  #: the first line of text below the data
+        self.on_comment: Callable[[str, int], None] = lambda comment, line: None  #: for each one among the rows
 
     def parse(self, text: bytes, line: int) -> list[Array]:
         """The values of each wanted cell in `text`, which starts at this `line`; NaN where there is no number."""
@@ -108,7 +109,9 @@ class RowParser:
             decoded = decode(text[text.rfind(b"\n", 0, filled.start()) + 1 : end])
             cells = split(decoded, layout.delimiter)
             is_missing_value = decoded == '""' and layout.width == 1  # as pandas writes it
-            if (any(cells) or is_missing_value) and not COMMENT.match(decoded):
+            if mark := COMMENT.match(decoded):
+                self.on_comment(decoded[mark.end() :][:SETTING_LENGTH], line)
+            elif any(cells) or is_missing_value:
                 yield Row(line, cells)
 
     def _parse_slowly(self, text: bytes, first_line: int) -> list[Array]:

@@ -1,8 +1,10 @@
 """How every format describes a file: columns, their clocks, settings, and what it left out."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -13,6 +15,7 @@ MAX_COLUMNS = 4096
 HEAD_ROWS = 20_000  #: the most values in `Column.head`
 TEXT_ROWS = 256  #: the most cells that are kept of a column of text
 SETTING_LENGTH = 2000  #: characters of a setting or a line that are searched; chosen to bound the work
+SHORT = 64  #: an array of at most this length, beside longer ones, is taken to describe the channels. A choice.
 EXACT = 2**53  #: whole numbers beyond this lose digits as floats
 
 #: The settings or attributes of a file, a group or a column, as the file words them.
@@ -21,6 +24,17 @@ KeyValues = list[tuple[str, str]]
 
 class Refusal(ValueError):
     """A file that is whole, but cannot be read for the reason given."""
+
+
+@contextmanager
+def showing_a_way_out() -> Iterator[None]:
+    """Make a refusal that names no option point to the arrays, which serve every layout."""
+    try:
+        yield
+    except ValueError as error:
+        if re.search(r" --[a-z]", str(error)):
+            raise
+        raise Refusal(f"{error}; oscar_tool.detect also takes arrays, which you can load and mend yourself") from error
 
 
 class Stake(Enum):

@@ -5,16 +5,20 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from . import labels
 from .cells import COMMENT, cell_at, decode
-from .column_units import about_units, holds_units, pass_over_changing_unit
+from .column_units import about_units, holds_units, pass_over_changing_unit, statements
+from .declared_rates import declared_rates
+from .header import Heading, find_settings, is_other_heading
 from .layout import Dialect, Layout, NoTableError, find_layout
 from .lines import Lines
 from .rows import RowParser
-from .table import HEAD_ROWS, Block, Column, ColumnTable, Stake
+from .scales import possible_scales
+from .table import HEAD_ROWS, Block, Column, ColumnTable, KeyValues, Stake
 
 MAX_PREAMBLE = 20_000  # lines
 MAX_PREAMBLE_BYTES = 1 << 24
@@ -25,6 +29,9 @@ _FIRST_BYTES = 1 << 19  # these are enough too, if they hold 16 lines
 _HEAD_BYTES = 1 << 21  # of rows, from which the columns get their first values
 _TAIL_BYTES = 1 << 14  # of rows, with which an unterminated last line is compared
 _PATIENCE = 0.5  # seconds of silence after which a live stream's layout is judged on what has come
+
+#: A number whose point cannot stand between thousands.
+_FRACTION = re.compile(rb"(?<![\d.])(?:0?\.\d+|\d{4,}\.\d*|\d+\.(?:\d{0,2}|\d{4,}|\d+[eE][+-]?\d+))(?![\d.])")
 
 
 def read_ahead(blocks: Iterator[Block], depth: int = 5) -> Iterator[Block]:
@@ -141,6 +148,21 @@ def _without_surplus(lines: list[str]) -> list[str]:
     return lines[: numeric[24]] if len(numeric) > 24 else lines
 
 
+def _settles_point(rows: bytes) -> bool:
+    """Whether these rows show that a point is the decimal mark. It is an error if it may stand between thousands.
+
+    It may if it always has three digits after it, and some rows have a whole number in its place.
+    """
+    if b"." not in rows or _FRACTION.search(rows):
+        return b"." in rows
+    if len({row.count(b".") for row in re.findall(rb"(?m)^[^#%\n]*[1-9].*", rows)}) > 1:
+        raise ValueError(
+            "numbers such as 1.059 among whole ones are ambiguous: a point may be a decimal mark or stand between "
+            "thousands; settle it with --decimal point or --decimal comma"
+        )
+    return False
+
+
 class TextTable(ColumnTable):
     """The table of a text file or stream, given as its `lines` and the `dialect` that the user has settled."""
 
@@ -153,6 +175,7 @@ class TextTable(ColumnTable):
         self._lines_above = dialect.skip_rows + layout.start
         self._pending = view.text_from(layout.start)  # rows that have been read, but not handed over
         self._units_in_cells: dict[int, str] = {}  # the name of each column of units that has not changed so far
+        self._point_is_settled = bool(dialect.decimal) or layout.decimal == ","
         self.settings[""] = layout.settings
         self.decimal = layout.decimal
         self._add_columns()
@@ -210,6 +233,27 @@ class TextTable(ColumnTable):
         elif not self._lines_above and self._pending.startswith(b"0\n") and np.count_nonzero(self.columns[0].head) > 20:
             self.note(f"{zero} is taken as a sample: if so, write it as 0.0; if not, give --skip-rows 1")
 
+    def _check_comment(self, comment: str, line: int) -> None:
+        """Refuse a comment among the rows that is another heading, or that changes a rate, a unit or a scale."""
+        layout = self._layout
+        settings = find_settings({line: comment}, Heading(), [[]], layout.delimiter, layout.decimal)
+        if set(settings) <= set(layout.settings):
+            return
+        before = self._first_meaning
+        is_changed = any(subject in dict(before) for subject, _ in self._meaning(settings) - before)
+        if is_changed or is_other_heading(comment, layout.delimiter, layout.heading):
+            raise ValueError(f"line {line:,} ({comment[:60]!r}) changes the heading or a setting: split the file there")
+
+    def _meaning(self, settings: KeyValues) -> set[tuple[str, object]]:
+        """What these settings say that bears on the reading, by subject."""
+        rates = [("the rate", f"{rate:.3g}") for _, rate in declared_rates(settings, self.decimal)]
+        return {*rates, *statements(settings), *possible_scales(settings, idle=None).items()}
+
+    @cached_property
+    def _first_meaning(self) -> set[tuple[str, object]]:
+        of_columns = [(f"{name} unit", c.unit) for c in self.columns for name in (labels.parse(c.name).name, "")]
+        return self._meaning([*self._layout.settings, *of_columns])
+
     def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
         """See `ColumnTable.blocks`."""
         return self._blocks(wanted) if self._lines.live else read_ahead(self._blocks(wanted))
@@ -217,6 +261,7 @@ class TextTable(ColumnTable):
     def _blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
         layout = self._layout
         parser = RowParser(layout, [layout.columns[k] for k in wanted], watched=list(self._units_in_cells))
+        parser.on_comment = self._check_comment
         text = self._pending
         line = self._lines_above + 1
         previous = b""
@@ -227,6 +272,7 @@ class TextTable(ColumnTable):
                 text += more
             if self._lines.unterminated:
                 parser.check_last_line(previous + text[-_TAIL_BYTES:], line + text.count(b"\n") - 1, self)
+            self._point_is_settled = self._point_is_settled or _settles_point(previous.partition(b"\n")[2] + text)
             self.fraction = self._lines.fraction()
             block = Block(parser.parse(text, line), partial(parser.place, text, line))
             for k, name in self._units_in_cells.items():

@@ -5,14 +5,14 @@ from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, partial
 
 import numpy as np
 
 from . import axes, labels, units
 from .axes import Axis
 from .cells import moment
-from .column_units import mentioned_time_unit
+from .column_units import units_elsewhere
 from .declared_rates import declared_rates, rounding
 from .table import Column, ColumnTable, KeyValues, Segment, ancestry, parent
 from .time_step import Step, find_step, simplest
@@ -88,7 +88,9 @@ class Timings:
         self._channels = channels
         self._dated_clocks = [c for c in clocks if table.columns[c].stamps and table.columns[c].origins]
         self._time_unit = time_unit
-        self._rates = {group: declared_rates(found, table.decimal) for group, found in table.settings.items()}
+        elsewhere, self._stray = units_elsewhere(table)
+        self._rates_in = partial(declared_rates, decimal=table.decimal, elsewhere=elsewhere, stray=self._stray)
+        self._rates = {group: self._rates_in(found) for group, found in table.settings.items()}
         self._starts = {group: _declared_start(found) for group, found in table.settings.items()}
         self._by_stamps = cache(self._read_stamps)
         self._nearest_clocks = cache(self._find_nearest_clocks)
@@ -116,7 +118,7 @@ class Timings:
             timing = replace(timing, origins=start[0], segments=[start[1]])
         if not given:
             is_assumed = (timing.source or "").endswith(_ASSUMED)
-            if is_assumed and (unit := self._mentioned_unit):
+            if is_assumed and (unit := next(filter(units.is_time, self._stray), "")):
                 self._table.note(f"the rate is from {timing.source}, but the file mentions {unit}: give --time-unit")
             elif is_assumed and axis is not None and axes.may_be_temperature(self._table.columns[axis]):
                 self._table.note(
@@ -126,11 +128,6 @@ class Timings:
         if timing.rate and abs(timing.rate / given - 1) > _SAME_RATE:
             self._table.note(f"the given rate, {given:g} Hz, is used in place of the file's {timing.rate:g} Hz")
         return replace(timing, rate=given, source="--rate", given=True, doubt="")
-
-    @cached_property
-    def _mentioned_unit(self) -> str:
-        """It is sought in the whole preamble, so once for all channels."""
-        return mentioned_time_unit(self._table)
 
     def _scopes(self, own: str) -> Iterator[list[str]]:
         """The groups whose declarations can apply to a column in the group `own`, the nearest first."""
@@ -217,8 +214,7 @@ class Timings:
         """The rates that are declared for a column, in lists of equally near ones, the nearest first."""
         if (by_segment := _by_segment(column)) and not column.segments[0].preset:
             yield [by_segment]
-        own = declared_rates(column.settings, self._table.decimal)
-        yield [_Declared(rate, key, repr(column.name)) for key, rate in own]
+        yield [_Declared(rate, key, repr(column.name)) for key, rate in self._rates_in(column.settings)]
         for groups in self._scopes(column.group):
             yield [
                 _Declared(rate, key, f"the group {group!r}" if group else "the file", group)

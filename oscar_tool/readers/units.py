@@ -138,6 +138,11 @@ def factor(unit: str, to: str) -> float | None:
     return float(f"{size:.14g}")  # so that a millivolt is 0.001 V to the last digit
 
 
+def are_same(unit: str, other: str) -> bool:
+    """Whether `unit` and `other` are spellings of one unit, apart from any "since" and a date."""
+    return factor(unit.partition(" since ")[0], other.partition(" since ")[0]) == 1
+
+
 def seconds(unit: str) -> float | None:
     """The seconds in a unit of time, which may go on with "since" and a date; None for any other unit."""
     unit = unit.partition(" since ")[0].strip()

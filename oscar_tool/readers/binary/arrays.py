@@ -1,5 +1,6 @@
 """The table of a binary file: its stored arrays as columns, read in blocks."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from ..cells import Stamps, moment
 from ..table import (
     HEAD_ROWS,
     MAX_COLUMNS,
+    SHORT,
     TEXT_ROWS,
     Block,
     Column,
@@ -25,7 +27,7 @@ from ..table import (
     parent,
     zero_of,
 )
-from .attributes import SHORT, as_text
+from .attributes import as_text
 from .failures import naming_the_cause
 from .legends import Positions, attach_legends
 from .packing import Packing, read_packings, settings_by_column
@@ -67,11 +69,9 @@ class ArrayTable(ColumnTable):
         """Add an array. A single value gives a setting; more give a column for each channel, field and complex part."""
         name = stored.name
         group = parent(name) if stored.group is None else stored.group
-        if 0 in stored.shape:
-            self.leave_out(name or "the array", "is empty", samples=False)
-            return
-        if sum(side > 1 for side in stored.shape) > 2:
-            self.leave_out(name or "the array", f"has shape {stored.shape}, more than two dimensions")
+        if 0 in stored.shape or sum(side > 1 for side in stored.shape) > 2:
+            reason = "is empty" if 0 in stored.shape else f"has shape {stored.shape}, more than two dimensions"
+            self.leave_out(name or "the array", reason, samples=math.prod(stored.shape) > SHORT)
             return
         limit_columns(len(self.columns) + stored.width)
         head = self.head(stored)
@@ -161,7 +161,7 @@ class ArrayTable(ColumnTable):
         if kind == "b":
             self.leave_out(name, "holds true and false", samples=False)
         elif head.ndim != 1 or kind not in "fiumM" + _TEXT:
-            self.leave_out(name, f"has the type {head.dtype}")
+            self.leave_out(name, f"has the type {head.dtype}", samples=head.size > SHORT)
         elif kind in "mM" and len(head) == stored.length and np.isnat(head).all():
             self.leave_out(name, "holds no times", samples=False)
         elif kind in _TEXT and not moment(as_text(head[0])):

@@ -8,8 +8,6 @@ import numpy as np
 from ..cells import decode
 from ..table import MAX_COLUMNS, KeyValues
 
-SHORT = 64  # an array of at most this length, beside longer ones, is taken to describe the channels. A choice.
-
 
 def decoded(text: bytes | str) -> str:
     """A name or value as text. Bytes that are not UTF-8 are read as Windows-1252, which includes Latin-1.

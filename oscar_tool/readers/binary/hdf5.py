@@ -13,9 +13,9 @@ import h5py
 import numpy as np
 
 from .. import labels
-from ..table import MAX_COLUMNS, KeyValues, Refusal, ancestry, basename
+from ..table import MAX_COLUMNS, SHORT, KeyValues, Refusal, ancestry, basename
 from .arrays import ArrayTable
-from .attributes import SHORT, as_strings, as_text, decoded
+from .attributes import as_strings, as_text, decoded
 from .frames import describe_frame
 from .packing import netcdf_fill
 from .pickles import plain_value
@@ -234,7 +234,7 @@ class _Walk:
         """The dataset at `path`; None if it cannot be read."""
         dataset = self._file[path]
         if obstacle := _obstacle(dataset):
-            self._table.leave_out(name, obstacle)
+            self._table.leave_out(name, obstacle, samples=dataset.size > SHORT)
             return None
         if (strings := _netcdf_text(dataset)) is not None:
             return Stored(name, strings.shape, sliced(strings))

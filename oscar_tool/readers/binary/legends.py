@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 from .. import labels, units
 from ..column_units import about_units
-from ..table import MAX_COLUMNS, SETTING_LENGTH, Column, ColumnTable, Stake, ancestry, basename, parent
-from .attributes import SHORT
+from ..table import MAX_COLUMNS, SETTING_LENGTH, SHORT, Column, ColumnTable, Stake, ancestry, basename, parent
 
 #: For each position in a matrix, a record or a cell array, the columns that it gave: two if it is complex.
 Positions = list[list[Column]]

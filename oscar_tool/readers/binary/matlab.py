@@ -8,8 +8,9 @@ from typing import IO, Any
 import numpy as np
 from scipy.io import loadmat, matlab
 
+from ..table import SHORT
 from .arrays import ArrayTable
-from .attributes import SHORT, as_text
+from .attributes import as_text
 from .stored import Stored, sliced
 
 
