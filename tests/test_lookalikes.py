@@ -205,3 +205,12 @@ def test_the_designed_density_is_what_that_spin_adds():
     seen = np.average((bins.ii - bins.qq)[slow], weights=bins.count[slow])
     designed = np.average(designed_density(bins, Balanced(0.5, 0.04))[slow], weights=bins.count[slow])
     assert seen == pytest.approx(designed, rel=Z * 1.2 / np.sqrt(bins.count[slow].sum()))
+
+
+def test_a_statistic_of_ones_own_that_works_in_blocks_is_not_taken_for_balanced(rng):
+    class InBlocks(Telegraph):
+        blockwise = True
+
+    i, q = rng.standard_normal((2, 30_000))
+    (finding,) = look_alikes(bins_of(1.2 * i, q), InBlocks(0.1, 0.04, None))
+    assert "--test balanced --match-gains" in finding.message

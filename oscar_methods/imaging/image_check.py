@@ -47,6 +47,7 @@ class ImageCheck:
     def __init__(self, statistic: Statistic) -> None:
         self._statistic = statistic
         self._applies = statistic.channels == 2  # the check compares one channel with the other
+        self._ignores_offsets = Sought.by(statistic).is_balanced
         self._spectrum = Spectrum()
         block = max(member.block for member in members_of(statistic).statistics)
         size = min(max(_BLOCKS_IN_A_PIECE * block, _SHORTEST_PIECE), _LONGEST_PIECE)
@@ -72,7 +73,7 @@ class ImageCheck:
 
     def end_visit(self) -> None:
         """Mark that the next samples do not follow on from the last ones."""
-        if self._statistic.blockwise:
+        if self._ignores_offsets:
             self._end_piece()
 
     def warnings(self) -> list[str]:
@@ -108,9 +109,9 @@ class ImageCheck:
     def _prepared_piece(self) -> Array:
         """A copy of the latest samples, as the spectrum should have them."""
         piece = self._piece[:, : self._filled]
-        # A statistic that works in blocks ignores offsets and slopes, so these may differ between visits. To any
-        # other statistic such jumps are a fault, and the spectrum should see them.
-        if self._statistic.blockwise and self._filled:
+        # `Balanced` ignores offsets and slopes, so these may differ between visits. To any other statistic
+        # such jumps are a fault, and the spectrum should see them.
+        if self._ignores_offsets and self._filled:
             return _ready_to_join(piece)
         return piece.copy()
 

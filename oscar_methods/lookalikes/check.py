@@ -15,10 +15,11 @@ from oscar_lib._checks import Array
 from oscar_lib.stats.base import Statistic
 
 from ..spectrum import Bins
+from ..stats.balanced import Balanced
 from .drift import Drift, lone_drift
 from .excess import DRIFTS, Excess, Parts, Regression
 from .findings import NOT_BORNE_OUT, SLOW_FILTER, Finding, LookAlike, Words
-from .response import FEWEST_BINS, Response, Sought, given_signal, usable_bins
+from .response import FEWEST_BINS, Response, Sought, usable_bins
 
 #: As `excess.CHANCES`, once a spin has been announced: if the record is too short to say more than the test did, and
 #: if it shows that no spin is as strong as designed. Tuned, so that clean noise and true spins still warn in under 2%.
@@ -199,7 +200,7 @@ def look_alikes(
         rate=rate,
         any_phase=sought.any_phase,
         match_gains=sought.match_gains,
-        is_balanced=statistic.blockwise,
+        is_balanced=sought.is_balanced,
         fastest_flip_prob=max(sought.flip_probs),
     )
     findings = words.findings(found)
@@ -213,7 +214,7 @@ def look_alikes(
 def _filter_is_too_slow(bins: Bins, sought: Sought) -> bool:
     """Whether the noise falls steeply within the band of the slowest spin, for a test that does not allow for that."""
     slowest = min(sought.members, key=lambda member: member.spin[1])
-    if not slowest.blockwise or given_signal(slowest):
+    if not isinstance(slowest, Balanced):
         return False
     corner = slowest.spin[1] / np.pi
     levels = []

@@ -10,7 +10,7 @@ from oscar_lib.laws import spin_density
 from oscar_lib.stats.base import Statistic
 
 from ..spectrum import Bins
-from ..stats.balanced import Balanced
+from ..stats.balanced import Balanced, BlockBets
 from ..stats.balanced_signal import within_range
 from ..stats.bank import FLIP_PROBS, members_of
 from .excess import Excess
@@ -40,6 +40,11 @@ class Sought:
         members = tuple(members_of(statistic).statistics)
         match_gains = all(getattr(member, "match_gains", False) for member in members)
         return cls(members, any(member.phases > 1 for member in members), match_gains)
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the test bets on blocks of two channels, and so withstands any noise that both have alike."""
+        return all(isinstance(member, BlockBets) for member in self.members)
 
     @property
     def is_by_energy(self) -> bool:
@@ -106,7 +111,7 @@ class Response:
         self.designed = _designed_excess(member, excess)
         # The Gaussian likelihood ratio weighs an excess by s / (1 + s), where s is the designed one.
         weights = bins.width * self.designed / (1 + self.designed)
-        if member.blockwise:  # each block loses its mean and slope, which is a high-pass filter of the second order
+        if isinstance(member, BlockBets):  # each block loses its mean and slope: a high-pass of the second order
             snr_in_band = _spin_variance(member, excess) / excess.noise_in_band(flip_prob)
             block = Balanced(within_range(snr_in_band), flip_prob).block
             weights /= 1 + (_BLOCK_CUTOFF / (block * bins.frequency)) ** 4

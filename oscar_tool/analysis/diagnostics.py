@@ -60,7 +60,7 @@ class Checks:
         """Make every check that applies."""
         doubts = []
         for name, monitor in self.raw.items():
-            if not self.statistic.blockwise:
+            if not self._sought.is_balanced:
                 doubts += self._with_remedy(noise_checks.spikes(f"channel {name!r}", monitor))
             doubts += noise_checks.recorder_faults(f"channel {name!r}", monitor)
         i = self.tested[0]
@@ -69,10 +69,14 @@ class Checks:
         if unfit := self._unfit_pair():
             return Diagnosis([*doubts, unfit])
         doubts += self._shared_signal()
-        if not self.statistic.blockwise:
+        if not self._sought.is_balanced:
             doubts += self._white_noise_faults()
         findings = self._look_alikes(self.statistic, self.announced or self.decision == "H1")
         return Diagnosis(doubts + [finding.message for finding in findings], findings=findings)
+
+    @cached_property
+    def _sought(self) -> Sought:
+        return Sought.by(self.statistic)
 
     def _unfit_pair(self) -> str | None:
         """Why the second channel cannot serve as the noise reference at all. No other comparison then makes sense."""
@@ -81,7 +85,7 @@ class Checks:
         i, q = self.tested
         if np.array_equal(i.head, q.head):
             return "the two channels are identical, so the quadrature channel is no noise reference"
-        if Sought.by(self.statistic).match_gains or not q.variance:
+        if self._sought.match_gains or not q.variance:
             return None
         snr = self.settings.power if self.settings.snr else self.settings.power / min(i.variance, q.variance)
         most = max(1 + _FAR_BEYOND * snr, _LEAST_MISMATCH)
@@ -121,7 +125,7 @@ class Checks:
                 f"miss: {remedy}, or use --test balanced --any-phase"
             ]
         # Coloured noise alone correlates a correlator's two outputs, and `Balanced` withstands any shared noise.
-        matters = len(self.tested) == 2 and not self.settings.t_skip and not self.statistic.blockwise
+        matters = len(self.tested) == 2 and not self.settings.t_skip and not self._sought.is_balanced
         if matters and any(map(are_correlated, self.spectra)):
             return self._with_remedy(["the channels are correlated with each other, but the error rates assume not"])
         return []
