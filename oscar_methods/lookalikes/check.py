@@ -18,7 +18,7 @@ from ..spectrum import Bins
 from ..stats.balanced import Balanced
 from .drift import Drift, lone_drift
 from .excess import DRIFTS, Excess, Parts, Regression
-from .findings import NOT_BORNE_OUT, SLOW_FILTER, Finding, LookAlike, Words
+from .findings import EITHER, FALSE_SPIN, MISS, NOT_BORNE_OUT, SLOW_FILTER, Finding, LookAlike, Words
 from .response import FEWEST_BINS, Response, Sought, usable_bins
 
 #: As `excess.CHANCES`, once a spin has been announced: if the record is too short to say more than the test did, and
@@ -73,9 +73,17 @@ class _Diagnosis:
         for kind, part in by_kind.items():
             shares = [response(part) for response in self.responses if any_size or response.matters(part, spin)]
             if shares:
-                passes_for_a_spin = self.sought.any_phase or max(shares, key=np.linalg.norm)[0] > 0
-                found.append(LookAlike(kind, excess.bins.frequency, part, excess.noise, bool(passes_for_a_spin)))
+                share = float(np.linalg.norm(shares, axis=1).max())
+                found.append(
+                    LookAlike(kind, excess.bins.frequency, part, excess.noise, self._at_risk(kind, shares), share)
+                )
         return found
+
+    def _at_risk(self, kind: str, shares: list[Array]) -> frozenset[str]:
+        """The answers that a look-alike can cause, if it moves the members of the test by these `shares`."""
+        if self.sought.any_phase or kind == "resonance":  # it adds to a spin at one phase, and cancels one at another
+            return EITHER
+        return frozenset().union(*(FALSE_SPIN if share[0] > 0 else MISS for share in shares))
 
     @cached_property
     def _significant(self) -> list[int]:
@@ -133,7 +141,7 @@ class _Diagnosis:
         # A burst hardly shows in the fit, which scales loud segments down. In the slow power it does show, and there
         # a bank's slowest spin would account for it. But the record has confirmed no such spin.
         drift = self._drift or lone_drift(self._bins, [max(self.sought.flip_probs)], self.sought.any_phase)
-        return [fit for fit in self._harmful(self._certain, drift, any_size=True) if fit.passes_for_a_spin]
+        return [fit for fit in self._harmful(self._certain, drift, any_size=True) if "H1" in fit.endangers]
 
     def best_suspect(self) -> list[LookAlike]:
         """The shape, if any, that is not certain but that explains the excess better than the designed spin does."""
@@ -150,7 +158,7 @@ class _Diagnosis:
         if margins.max() <= 0:
             return []
         parts = regression.parts([int(margins.argmax())])
-        return [fit for fit in self._harmful(parts, self._drift) if fit.passes_for_a_spin]
+        return [fit for fit in self._harmful(parts, self._drift) if "H1" in fit.endangers]
 
 
 def look_alikes(

@@ -1,4 +1,4 @@
-"""The words for what `lookalikes` finds. A remedy is named only where it helps."""
+"""The words for what the checks find: the fault, the answer that it endangers, its size, and a remedy that works."""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +9,19 @@ from oscar_lib._checks import Array
 
 from ..stats.balanced import MOST_MATCHED_FLIP_PROB
 
+Answers = frozenset[str]  #: decisions that a fault can wrongly cause
+FALSE_SPIN = frozenset({"H1"})
+MISS = frozenset({"H0"})
+EITHER = FALSE_SPIN | MISS
+_DANGERS = {
+    FALSE_SPIN: "that can pass for a spin, but not hide one",
+    MISS: "that can hide a spin, but not pass for one",
+    EITHER: "that can pass for a spin or hide one",
+}
 _CHANNELS = "the in-phase channel", "the quadrature channel"
 _BALANCED_MATCHES = "--test balanced --match-gains withstands this"
+_FILTER = "filter it out of both channels"
+_BY_COIN = "spin-on against spin-off, in an order chosen by coin, withstands this (docs/balanced.md)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +32,8 @@ class LookAlike:
     frequency: Array  #: cycles a sample
     excess: Array  #: at each frequency, with a row for each plane of `excess.Excess`
     noise: Array  #: the density that the excess is a share of
-    passes_for_a_spin: bool  #: if not, it hides one
+    endangers: Answers
+    share: float  #: how far it moves the test, as a share of what the designed spin does
     is_certain: bool = True  #: if not, it only fits better than the spin that was announced
 
     @property
@@ -41,22 +53,36 @@ class LookAlike:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """Something in the spectrum that breaks a test's assumptions."""
+    """Something in the samples that breaks a test's assumptions."""
 
-    kind: str  #: gain, shared noise, line, band, pickup, drift, resonance, slow filter or faint excess
-    message: str  #: the warning, for people
+    kind: str  #: such as gain, line, drift or spike
+    what: str  #: what was seen, in words
+    endangers: Answers = EITHER
+    size: str = ""  #: beside the designed spin, in words
+    remedy: str = ""
     fit: LookAlike | None = None  #: the curve behind it, if there is one
+
+    @property
+    def message(self) -> str:
+        """The warning, for people."""
+        return "; ".join(filter(None, [self.what, self.size, _DANGERS[self.endangers], self.remedy]))
+
+
+def times(factor: float) -> str:
+    """A factor to two digits, such as "0.35 times" or "1,200 times"."""
+    return f"{float(f'{factor:.2g}'):,.12g} times"
 
 
 SLOW_FILTER = Finding(
     "slow filter",
-    "the noise stays smooth for about as long as the spin keeps its state, so neither the error rates nor the bounds "
-    "are sure; shorten the lock-in's time constant",
+    "the noise stays smooth for about as long as the spin keeps its state",
+    remedy="shorten the lock-in's time constant",
 )
 NOT_BORNE_OUT = Finding(
     "faint excess",
     "the whole record does not bear out the spin: it shows too little for one as strong as designed, and that little "
     "may be a weaker spin, slow noise in one channel, or chance",
+    FALSE_SPIN,
 )
 
 
@@ -77,11 +103,10 @@ class Words:
         findings = []
         for fit in found:
             kind, what, remedy = self._describe(fit, has_pickup)
-            if fit.is_certain:
-                message = f"{what}; that can {'pass for' if fit.passes_for_a_spin else 'hide'} a spin"
-            else:
-                message = f"the whole record does not bear out the spin, and rather suggests that {what}"
-            findings.append(Finding(kind, f"{message}; {remedy}" if remedy else message, fit))
+            if not fit.is_certain:
+                what = f"the whole record does not bear out the spin, and rather suggests that {what}"
+            size = f"it moves the test about {times(fit.share)} as far as the designed spin does"
+            findings.append(Finding(kind, what, fit.endangers, size, remedy, fit))
         return findings
 
     def _describe(self, fit: LookAlike, has_pickup: bool) -> tuple[str, str, str]:
@@ -92,10 +117,10 @@ class Words:
         peak = self._frequency(fit.frequency[fit.sizes.argmax()])
         if fit.kind == "resonance":
             what = f"each channel has its own narrow line at {peak}: a resonance, which favours one for long stretches"
-            return "resonance", what, "filter it out of both channels"
+            return "resonance", what, _FILTER
         if fit.kind == "drift":
             what = f"{louder} has more slow noise than {quieter}: it drifts alone, or holds a far slower spin"
-            return "drift", what, ""
+            return "drift", what, _BY_COIN
         if fit.kind == "line":
             seen = f"a line (a hum or a tone) at {peak}"
         else:
@@ -103,8 +128,8 @@ class Words:
             seen = f"a band of noise from {self._frequency(covered[0])} to {self._frequency(covered[-1])}"
         if self.match_gains and self._is_fast(fit):
             what = f"{louder} has fast pickup of its own, {seen}, which misleads --match-gains"
-            return "pickup", what, "filter it out of both channels"
-        return fit.kind, f"{louder} has {seen} beyond what {quieter} has", "filter it out of both channels"
+            return "pickup", what, _FILTER
+        return fit.kind, f"{louder} has {seen} beyond what {quieter} has", _FILTER
 
     def _describe_flat(self, fit: LookAlike, has_pickup: bool) -> tuple[str, str, str]:
         if self._is_shared(fit):
