@@ -2,7 +2,8 @@
 
 The tests on two channels assume that both carry the same noise, and take any slow excess in the first for a spin.
 `look_alikes` fits that excess (see `excess`), and reports each part that is no spin if it is both certain and large
-enough to move the test. docs/warnings.md gives the measured rates.
+enough to move the test. A fault that is too weak to be certain of can still mislead the test, so it also asks whether
+the whole record bears out the test's answer. docs/warnings.md gives the measured rates.
 """
 
 from collections import defaultdict
@@ -17,31 +18,31 @@ from oscar_lib.stats.base import Statistic
 from ..spectrum import Bins
 from ..stats.balanced import Balanced
 from .drift import Drift, lone_drift
-from .excess import DRIFTS, Excess, Parts, Regression
-from .findings import EITHER, FALSE_SPIN, MISS, NOT_BORNE_OUT, SLOW_FILTER, Finding, LookAlike, Words
+from .excess import CHANCES, DRIFTS, Excess, Parts, Regression
+from .findings import (
+    EITHER,
+    FALSE_SPIN,
+    MISS,
+    MISSED_SPIN,
+    NOT_BORNE_OUT,
+    SLOW_FILTER,
+    Answers,
+    Finding,
+    LookAlike,
+    Words,
+)
 from .response import FEWEST_BINS, Response, Sought, usable_bins
 
-#: As `excess.CHANCES`, once a spin has been announced: if the record is too short to say more than the test did, and
-#: if it shows that no spin is as strong as designed. Tuned, so that clean noise and true spins still warn in under 2%.
-_CHANCES_IN_DOUBT = {"constant": 0.4, "cosine": 0.0, "drift": 0.003, "peak": 0.6, "band": 0.1}
-_CHANCES_WITHOUT_SPIN = {"constant": 0.4, "cosine": 0.0, "drift": 0.6, "peak": 0.6, "band": 2.0}
-_WEAK_SHARE = 0.5  # of the designed spin, below which a fitted one is too weak. Derived: the test's own midpoint
-_TOO_WEAK = 4.0  # χ² by which it must also beat the designed one. Derived: two standard errors
-#: The designed spin may show as this share of itself: loud segments are scaled down, and a strong spin's excess is
-#: weighted most where it happens to be low. Tuned on spins at the design, weak and strong.
-_SEEN_SHARE = 0.7
-_SPIN_LIKE = 4.0  # a band whose ends are this factor apart can be a spin's own, so it is no suspect. Chosen
-_SPIN_IS_CERTAIN = 6.0  # χ² that a spin must add to a look-alike. Derived: the best of several spins, at about 2%
-_BORNE_OUT = 9.0  # χ² that a spin must add to drift, whose shape is nearly its own. Derived: three standard errors
-#: χ² of the best spin above which a record holds some excess. Tuned: about half of the false alarms in clean noise
-#: stay below it. Warning of them all would be right, but would take clean noise beyond 2% of warnings.
-_SOME_EXCESS = 3.0
-_CLEARLY_BETTER = 2.0  # χ² by which a look-alike must beat the designed spin. Tuned on streams with that spin
+#: A shape that stands alone against the designed spin needs less evidence than one that is fitted beside a spin: its
+#: chances are this many times `excess.CHANCES`. Tuned on streams with a fault, and on those with a true spin.
+_LENIENCY = 10.0
+_BEATS = 4.0  # χ² by which one explanation of the record must beat the other. Derived: two standard errors
+_STANDS_OUT = 3.0  # standard errors by which a spin must stand out beside drift, whose shape is nearly its own
 _RINGING_SHARE = 0.3  # of a resonance's power counts as an excess. Derived: it harms as a steady one of that size
 #: Of the noise, between a spin's corner frequency and four times that. Derived: a random walk falls 16 times, and
 #: noise behind four poles falls this much once their time constant is about 0.6 of the spin's correlation time.
 _STEEPEST_FALL = 700.0
-_FEWEST_PERIODOGRAMS = 2.0  # from which that fall is judged, or a spin is ruled out. Chosen
+_FEWEST_PERIODOGRAMS = 2.0  # from which that fall is judged. Chosen: a single mode is often near zero by chance
 
 
 class _Diagnosis:
@@ -79,7 +80,7 @@ class _Diagnosis:
                 )
         return found
 
-    def _at_risk(self, kind: str, shares: list[Array]) -> frozenset[str]:
+    def _at_risk(self, kind: str, shares: list[Array]) -> Answers:
         """The answers that a look-alike can cause, if it moves the members of the test by these `shares`."""
         if self.sought.any_phase or kind == "resonance":  # it adds to a spin at one phase, and cancels one at another
             return EITHER
@@ -98,74 +99,53 @@ class _Diagnosis:
     def _drift(self) -> Drift | None:
         return lone_drift(self._bins, self.sought.flip_probs, self.sought.any_phase)
 
-    @cached_property
-    def _by_design(self) -> float:
-        """The fall in χ² from a spin that is at least as strong as designed."""
-        return max(self.regression.explained_by_at_least(_SEEN_SHARE * each.designed) for each in self.responses)
-
-    @cached_property
-    def _lacks_the_spin(self) -> bool:
-        """Whether the record shows that it holds no spin as strong as designed."""
-        if self.excess.bins.count.max() < _FEWEST_PERIODOGRAMS:  # the test itself may have seen twice as much
-            return False
-        strength = max(np.linalg.norm(response(self._certain.spin)) for response in self.responses)
-        by_any_spin = self.regression.explained([]).by_spin.max()
-        return bool(strength < _WEAK_SHARE and by_any_spin > self._by_design + _TOO_WEAK)
-
-    @cached_property
-    def _is_unconfirmed(self) -> bool:
-        """Whether there is reason to doubt a spin, and none stands out beside drift and the significant shapes."""
-        if not (self._lacks_the_spin or self._drift):
-            return False
-        scores = self.regression.spin_scores(sorted({*DRIFTS, *self._significant}))
-        return bool(np.linalg.norm(scores, axis=0).max() ** 2 < _BORNE_OUT)
-
-    @property
-    def has_unexplained_excess(self) -> bool:
-        """Whether the record holds some excess, but too little for the designed spin, and no spin for certain."""
-        has_excess = self.regression.explained([]).by_spin.max() > _SOME_EXCESS
-        return bool(has_excess and self._lacks_the_spin and self._is_unconfirmed)
-
     def certain_faults(self) -> list[LookAlike]:
         """The look-alikes that are significant beside the best spin, and large enough to matter."""
         return self._harmful(self._certain, self._drift)
 
-    def passing_faults(self) -> list[LookAlike]:
-        """If the record does not confirm a spin, whatever it certainly holds instead, however small.
+    def _spin_stands_out(self) -> bool:
+        """Whether some spin, however weak, is certain beside drift and the significant shapes."""
+        scores = self.regression.spin_scores(sorted({*DRIFTS, *self._significant}))
+        return bool(np.linalg.norm(scores, axis=0).max() > _STANDS_OUT)
 
-        A fault that came and went can mislead the test, and yet be small over the whole record. And drift is certain
-        only at the lowest frequencies, while the test is misled by the part of it that a spin could fit as well.
+    def _lead_of_the_spin(self) -> tuple[float, Parts]:
+        """By how much in χ² a spin that is at least as strong as designed beats its best rival; and that rival.
+
+        The rival is noise alone, or else the one shape that fits best, which is charged for having been chosen.
         """
-        if not self._is_unconfirmed:
-            return []
-        # A burst hardly shows in the fit, which scales loud segments down. In the slow power it does show, and there
-        # a bank's slowest spin would account for it. But the record has confirmed no such spin.
-        drift = self._drift or lone_drift(self._bins, [max(self.sought.flip_probs)], self.sought.any_phase)
-        return [fit for fit in self._harmful(self._certain, drift, any_size=True) if "H1" in fit.endangers]
+        thresholds = self.regression.thresholds({family: _LENIENCY * each for family, each in CHANCES.items()})
+        best = int((self.regression.explained([]).by_shape - thresholds).argmax())
+        rival = self.regression.alone(best)
+        by_rival = self.excess.support(*rival.shapes.values()) - thresholds[best]
+        by_spin = max(self.excess.support_for_at_least(response.designed) for response in self.responses)
+        return (by_spin - by_rival, rival) if by_rival > 0 else (by_spin, replace(rival, shapes={}))
 
-    def best_suspect(self) -> list[LookAlike]:
-        """The shape, if any, that is not certain but that explains the excess better than the designed spin does."""
-        regression = self.regression
-        explained = regression.explained([])
-        frequency = self.excess.bins.frequency
-        chances = _CHANCES_WITHOUT_SPIN if self._lacks_the_spin else _CHANCES_IN_DOUBT
-        margins = explained.added - regression.thresholds(chances)
-        for k, (family, first, end) in enumerate(self.excess.shapes):
-            if family == "band" and frequency[end - 1] > _SPIN_LIKE * frequency[first]:
-                margins[k] = 0
-        margins[explained.by_both.max(axis=1) - explained.by_shape > _SPIN_IS_CERTAIN] = 0
-        margins[explained.by_shape < self._by_design + _CLEARLY_BETTER] = 0
-        if margins.max() <= 0:
+    def against_the_spin(self, words: Words) -> list[Finding]:
+        """Why the record does not bear out the answer "spin", with the likeliest cause. Empty if it does.
+
+        The cause may be small over the whole record: it may have come and gone, and drift is certain only at the lowest
+        frequencies, while the test is misled by the part of it that a spin could fit as well.
+        """
+        if self._spin_stands_out():
             return []
-        parts = regression.parts([int(margins.argmax())])
-        return [fit for fit in self._harmful(parts, self._drift) if "H1" in fit.endangers]
+        lead, rival = self._lead_of_the_spin()
+        is_beaten = lead < -_BEATS
+        suspects = self._harmful(self._certain, self._drift, any_size=True) + self._harmful(rival, None, any_size=True)
+        for suspect in suspects:
+            if "H1" in suspect.endangers and (is_beaten or (self._drift and suspect.kind == "drift")):
+                return words.findings([replace(suspect, is_certain=False)])
+        return [NOT_BORNE_OUT] if is_beaten else []
+
+    def against_no_spin(self) -> list[Finding]:
+        """That the record holds the designed spin after all, if it does."""
+        return [MISSED_SPIN] if self._spin_stands_out() and self._lead_of_the_spin()[0] > _BEATS else []
 
 
 def look_alikes(
     bins: Bins,
     statistic: Statistic,
     *,
-    announced: bool = False,
+    decision: str = "undecided",
     control: bool = False,
     rate: float | None = None,
 ) -> list[Finding]:
@@ -178,9 +158,9 @@ def look_alikes(
     statistic
         The test's statistic. One that takes a single channel gets no findings, and one that goes by the energy alone
         is told only of lines.
-    announced
-        Whether the test has announced a spin that should fill the whole record. If the spectrum does not bear that
-        spin out, a look-alike then needs less evidence, and there is a finding even if none can be named.
+    decision
+        The test's answer, if it should hold for the whole record. There is then a finding if the record does not bear
+        it out, even if no look-alike can be named.
     control
         Whether the second channel is a separate recording, which changes only the words.
     rate
@@ -200,9 +180,6 @@ def look_alikes(
     found = diagnosis.certain_faults()
     if sought.is_by_energy:
         found = [fit for fit in found if fit.kind in ("line", "resonance")]
-    elif announced and not found:
-        suspects = diagnosis.passing_faults() or diagnosis.best_suspect()
-        found = [replace(suspect, is_certain=False) for suspect in suspects]
     words = Words(
         control=control,
         rate=rate,
@@ -212,8 +189,11 @@ def look_alikes(
         fastest_flip_prob=max(sought.flip_probs),
     )
     findings = words.findings(found)
-    if announced and not findings and not sought.is_by_energy and diagnosis.has_unexplained_excess:
-        findings.append(NOT_BORNE_OUT)
+    if not sought.is_by_energy and not any(decision in finding.endangers for finding in findings):
+        if decision == "H1":
+            findings += diagnosis.against_the_spin(words)
+        elif decision == "H0":
+            findings += diagnosis.against_no_spin()
     if _filter_is_too_slow(bins, sought):
         findings.append(SLOW_FILTER)
     return findings

@@ -34,13 +34,13 @@ _PEAK_CHANCE = 1e-4  # that a bin of smooth noise is taken for a peak. Chosen: a
 _LOWEST_PEAK = 1.1  # times the neighbours' power. Chosen: a long record shows even the curvature of smooth noise
 _SCATTER_CHANCE = 0.03  # that a bin's true scatter exceeds its upper limit. Chosen
 _STEADIEST = 1e-3  # least scatter that is believed. Chosen, to keep rounding from making a difference certain
-_RISE = 5.0  # times the slower bins' power. Chosen: chance seldom gives that much in a few segments
 _NARROW = 3.0  # bins; a peak whose equivalent width is smaller rings for about a segment or longer
 _RINGING_SCORE = 3.0  # standard errors by which a resonance's scatter exceeds a steady line's
 _RINGING_SCATTER = 0.1  # and the least by which it does. Tuned on hums in a level that swings
 _SMOOTHED_OVER = 15  # bins; chosen so that a line, of up to 7 bins, does not move their median
 _SPINS_AN_OCTAVE = 2.5  # of flip probability. Chosen: any spin is then within 15% of one of them
 _DISTINCT = 1.3  # factor by which two guesses at the unfiltered noise must differ to be both tried. Chosen
+_STRONGER = 2.0 ** np.arange(8)  # multiples of the designed spin that are tried. Chosen: a far stronger one stands out
 _FLIP_RANGE = 0.5, 2.0  # a spin may flip this much slower or faster than any that the test tries. Chosen
 
 
@@ -145,6 +145,27 @@ class Excess:
         """Smooth excesses as they would be measured: in a line's bins, they are a share of that line's power too."""
         return rows / self._dilution
 
+    def support(self, excess: Array) -> float:
+        """Twice the log-likelihood ratio of this excess, which has a row for each plane, against none.
+
+        For a small excess this is the fall in χ². Unlike that, it holds for a large one, whose contrast is skewed. With
+        n periodograms, an excess s and a contrast c along it, a bin has the ratio (1 + s)^n / (1 + s (1 - c) / 2)^2n.
+        """
+        bins = self.bins
+        size = np.linalg.norm(excess, axis=0)
+        along = np.sum(excess * [bins.contrast.real, bins.contrast.imag][: len(excess)], axis=0)
+        per_periodogram = np.log1p(size) - 2 * np.log1p((size - along) / 2)
+        return float(np.sum(per_periodogram / (bins.variance * bins.dispersion)))
+
+    def support_for_at_least(self, spin: Array) -> float:
+        """The most `support` that any multiple of this spin's excess has, if that multiple is no weaker."""
+        spin = self.beside_peaks(spin)
+        direction = np.ones(1)
+        if len(self.values) > 1:  # the phase is the one that the data favours
+            pull = self.bins.contrast @ (spin / (2 + spin) / self.bins.variance)
+            direction = np.array([np.cos(np.angle(pull)), np.sin(np.angle(pull))])
+        return max(self.support(np.outer(direction, factor * spin)) for factor in _STRONGER)
+
     def noise_in_band(self, flip_prob: float) -> float:
         """The noise's mean density where a spin of this flip probability has its power."""
         weights = self.bins.width * spin_density(flip_prob, 2 * np.pi * self.bins.frequency)
@@ -178,14 +199,8 @@ class Excess:
         size = self.bins.frequency.size
         shapes = [Shape(family, 0, size) for family in ("constant", "cosine", "drift", "drift")]
         edges = np.flatnonzero(np.diff(self._is_peak, prepend=False, append=False))
-        for first, end in edges.reshape(-1, 2).tolist():
-            if first > _SMOOTHED_OVER // 2 or self._rises_at(first, end):
-                shapes.append(Shape("peak", first, end))
+        shapes += [Shape("peak", first, end) for first, end in edges.reshape(-1, 2).tolist()]
         return [*shapes, *_bands(size)]
-
-    def _rises_at(self, first: int, end: int) -> bool:
-        """Whether a peak in the first few bins has far less power below it. A strong spin's peak has not."""
-        return first > 0 and bool(self.prominence[first:end].max() > _RISE * self.prominence[:first].mean())
 
     def ringing(self) -> list[Shape]:
         """The narrow peaks whose contrast wanders: resonances that each channel has to itself.
@@ -321,16 +336,11 @@ class Regression:
             added += (shape_scores[:, None] - cosines * spin_scores) ** 2 / (1 + 1e-9 - cosines**2)
         return Explained(by_spin, by_shape, by_spin + added)
 
-    def explained_by_at_least(self, spin: Array) -> float:
-        """The fall in χ² from the best multiple of this excess that is no weaker. It is negative if that fits badly."""
-        white = self.excess.whiten(self.excess.beside_peaks(spin))
-        if self._free_gain:
-            gain = self._white_curves[CONSTANT]
-            white = white - gain * (gain @ white) / (gain @ gain)
-        projections = self._data @ white
-        projection = float(np.linalg.norm(projections) if projections.size > 1 else projections[0])
-        size = max(projection / float(white @ white), 1.0)
-        return 2 * size * projection - size**2 * float(white @ white)
+    def alone(self, place: int) -> Parts:
+        """Fit one shape, without a spin."""
+        white = self._white_curves[place]
+        part = np.outer(self._data @ white / (white @ white), self._curves[place])
+        return Parts(np.zeros(part.shape), np.zeros(len(part)), {self.excess.shapes[place]: part})
 
     def thresholds(self, chances: dict[str, float]) -> Array:
         """For each shape, the fall in χ² that its family exceeds with about that chance in clean noise (Bonferroni)."""

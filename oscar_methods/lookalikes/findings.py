@@ -81,8 +81,14 @@ SLOW_FILTER = Finding(
 NOT_BORNE_OUT = Finding(
     "faint excess",
     "the whole record does not bear out the spin: it shows too little for one as strong as designed, and that little "
-    "may be a weaker spin, slow noise in one channel, or chance",
+    "may be a weaker spin, slow noise in one channel, hum, or chance",
     FALSE_SPIN,
+)
+MISSED_SPIN = Finding(
+    "missed spin",
+    'the whole record does not bear out "no spin": it shows one about as strong as designed, which may have come after '
+    "the decision, or have been hidden by hum or by chance",
+    MISS,
 )
 
 

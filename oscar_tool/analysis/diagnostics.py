@@ -176,9 +176,7 @@ class Checks:
     def _look_alikes(self, statistic: Statistic, decision: str = "undecided") -> list[Finding]:
         by_kind: dict[str, Finding] = {}
         for bins in self.spectra:
-            for finding in look_alikes(
-                bins, statistic, announced=decision == "H1", control=self.control, rate=self.rate
-            ):
+            for finding in look_alikes(bins, statistic, decision=decision, control=self.control, rate=self.rate):
                 by_kind.setdefault(finding.kind, finding)
         return list(by_kind.values())
 
