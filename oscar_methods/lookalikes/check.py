@@ -38,7 +38,12 @@ from .response import FEWEST_BINS, Response, Sought, usable_bins
 _LENIENCY = 10.0
 _BEATS = 4.0  # χ² by which one explanation of the record must beat the other. Derived: two standard errors
 _STANDS_OUT = 3.0  # standard errors by which a spin must stand out beside drift, whose shape is nearly its own
-_RINGING_SHARE = 0.3  # of a resonance's power counts as an excess. Derived: it harms as a steady one of that size
+#: Of the power of a resonance, or of a hum that is in step with the blocks, counts as an excess. Derived: it harms as
+#: a steady excess of that size does.
+_RINGING_SHARE = 0.3
+#: Cycles a block at which a line meets every block at the same phase, or the opposite one. One channel then loses more
+#: of it with the block's mean and slope than the other: up to 0.9 and 0.5 of its effect. Beyond these, under 0.1.
+_IN_STEP = 0.5, 1.0
 #: Of the noise, between a spin's corner frequency and four times that. Derived: a random walk falls 16 times, and
 #: noise behind four poles falls this much once their time constant is about 0.6 of the spin's correlation time.
 _STEEPEST_FALL = 700.0
@@ -63,8 +68,10 @@ class _Diagnosis:
             kind = shape.kind
             # A contrast cannot exceed 1, so a strong line's size shows only in its power.
             by_kind[kind] += part * excess.prominence if kind == "line" else part
-        for _, first, end in excess.ringing():
-            by_kind["resonance"][0, first:end] += _RINGING_SHARE * (excess.prominence[first:end] - 1)
+        in_step = [cycles / block for block in self.sought.blocks for cycles in _IN_STEP]
+        for kind, lines in (("resonance", excess.ringing()), ("hum", excess.turning_lines(in_step))):
+            for _, first, end in lines:
+                by_kind[kind][0, first:end] += _RINGING_SHARE * (excess.prominence[first:end] - 1)
         spin = parts.spin
         if "drift" not in by_kind and drift:
             by_kind["drift"] = drift.density(excess.bins.frequency) / excess.noise
@@ -82,7 +89,8 @@ class _Diagnosis:
 
     def _at_risk(self, kind: str, shares: list[Array]) -> Answers:
         """The answers that a look-alike can cause, if it moves the members of the test by these `shares`."""
-        if self.sought.any_phase or kind == "resonance":  # it adds to a spin at one phase, and cancels one at another
+        # A resonance or a hum favours either channel. At any phase, every excess cancels a spin that lies across it.
+        if kind in ("resonance", "hum") or self.sought.any_phase:
             return EITHER
         return frozenset().union(*(FALSE_SPIN if share[0] > 0 else MISS for share in shares))
 
@@ -146,6 +154,7 @@ def look_alikes(
     statistic: Statistic,
     *,
     decision: str = "undecided",
+    state: Array | None = None,
     control: bool = False,
     rate: float | None = None,
 ) -> list[Finding]:
@@ -161,6 +170,8 @@ def look_alikes(
     decision
         The test's answer, if it should hold for the whole record. There is then a finding if the record does not bear
         it out, even if no look-alike can be named.
+    state
+        The statistic's, which tells how long its blocks have become. By default they are the first ones.
     control
         Whether the second channel is a separate recording, which changes only the words.
     rate
@@ -171,7 +182,7 @@ def look_alikes(
     list of Finding
         Empty if nothing was found.
     """
-    sought = Sought.by(statistic)
+    sought = Sought.by(statistic, state)
     if statistic.channels == 1 or usable_bins(bins).frequency.size < FEWEST_BINS:
         return []
     if sought.match_gains and not (bins.ii.any() and bins.qq.any()):  # a dead channel has no gain to match

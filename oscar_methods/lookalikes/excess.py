@@ -219,6 +219,23 @@ class Excess:
                     found.append(shape)
         return found
 
+    def turning_lines(self, frequencies: Sequence[float]) -> list[Shape]:
+        """The peaks at any of these `frequencies` that every direction between the channels has.
+
+        Such a line turns in the plane of the channels, as a hum does behind a lock-in.
+        """
+        bins = self.bins
+        quietest = (bins.ii + bins.qq) / 2 - np.hypot((bins.ii - bins.qq) / 2, bins.iq)
+        turns = quietest > self.noise * chdtri(2 * bins.count, _PEAK_CHANCE) / (2 * bins.count)
+        found = []
+        for shape in self.shapes:
+            own = slice(shape.first, shape.end)
+            if shape.family == "peak" and turns[own].any():
+                centre = np.average(bins.frequency[own], weights=self.prominence[own] - 1)
+                if any(abs(centre - frequency) < bins.width[own].max() / 2 for frequency in frequencies):
+                    found.append(shape)
+        return found
+
     def curves(self, unfiltered_noise: float, count: int) -> Array:
         """A row for each of the first `count` of `shapes`."""
         frequency = self.bins.frequency

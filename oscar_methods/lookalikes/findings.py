@@ -28,7 +28,7 @@ _BY_COIN = "spin-on against spin-off, in an order chosen by coin, withstands thi
 class LookAlike:
     """A fitted part of the excess that is no spin, and that is large enough to move the test."""
 
-    kind: str  #: gain, line, band, drift or resonance
+    kind: str  #: gain, line, band, drift, resonance or hum
     frequency: Array  #: cycles a sample
     excess: Array  #: at each frequency, with a row for each plane of `excess.Excess`
     noise: Array  #: the density that the excess is a share of
@@ -124,6 +124,9 @@ class Words:
         if fit.kind == "resonance":
             what = f"each channel has its own narrow line at {peak}: a resonance, which favours one for long stretches"
             return "resonance", what, _FILTER
+        if fit.kind == "hum":
+            what = f"both channels have a line at {peak}, in step with the test's blocks, which then favour one of them"
+            return "hum", what, _FILTER
         if fit.kind == "drift":
             what = f"{louder} has more slow noise than {quieter}: it drifts alone, or holds a far slower spin"
             return "drift", what, _BY_COIN

@@ -33,18 +33,21 @@ class Sought:
     members: tuple[Statistic, ...]
     any_phase: bool
     match_gains: bool
+    blocks: tuple[int, ...]  #: samples in a block, for each member that bets on blocks
 
     @classmethod
-    def by(cls, statistic: Statistic) -> "Sought":
-        """That of a single statistic, or of a bank."""
+    def by(cls, statistic: Statistic, state: Array | None = None) -> "Sought":
+        """That of a single statistic, or of a bank, in a run that has that `state`, or else at its start."""
         members = tuple(members_of(statistic).statistics)
+        parts = statistic.parts(statistic.initial_state() if state is None else state)
+        blocks = tuple(member.block_in(own) for member, own in parts if isinstance(member, BlockBets))
         match_gains = all(getattr(member, "match_gains", False) for member in members)
-        return cls(members, any(member.phases > 1 for member in members), match_gains)
+        return cls(members, any(member.phases > 1 for member in members), match_gains, blocks)
 
     @property
     def is_balanced(self) -> bool:
         """Whether the test bets on blocks of two channels, and so withstands any noise that both have alike."""
-        return all(isinstance(member, BlockBets) for member in self.members)
+        return len(self.blocks) == len(self.members)
 
     @property
     def is_by_energy(self) -> bool:

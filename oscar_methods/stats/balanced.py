@@ -97,6 +97,10 @@ class BlockBets(Statistic):
         """How the first blocks are cut and weighed."""
 
     @abstractmethod
+    def _on_rung(self, rung: int) -> Design:
+        """The same, on any rung of the ladder of block lengths."""
+
+    @abstractmethod
     def _advance_once(self, parts: Parts, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
         """As `advance`, but only for as long as one `Design` holds."""
 
@@ -129,6 +133,10 @@ class BlockBets(Statistic):
     def block(self) -> int:
         """Samples in each of the first blocks. The evidence moves only at the end of a block."""
         return self.design.length
+
+    def block_in(self, state: Array) -> int:
+        """Samples in each block by now, for a run with that `state`. The noise can lengthen them."""
+        return self._on_rung(int(self._split(state).main[kernels.RUNG])).length
 
     @property
     def known_noise(self) -> None:
@@ -296,11 +304,14 @@ class Balanced(BlockBets):
     @cached_property
     def design(self) -> Design:
         """How the blocks are cut and weighed in white noise. In red noise they grow longer."""
-        return design_for_snr(self.snr, self.flip_prob, self.any_phase, 0)
+        return self._on_rung(0)
+
+    def _on_rung(self, rung: int) -> Design:
+        return design_for_snr(self.snr, self.flip_prob, self.any_phase, rung)
 
     def _advance_once(self, parts: Parts, data: Data, log_b: float, log_a: float, trace: Array) -> Progress:
         i, q = data
-        design = design_for_snr(self.snr, self.flip_prob, self.any_phase, int(parts.main[kernels.RUNG]))
+        design = self._on_rung(int(parts.main[kernels.RUNG]))
         return kernels.advance(i, q, parts.main, parts.gains, parts.fit, tuple(design), log_b, log_a, trace)
 
     def _noise_energy(self, main: Array) -> float:

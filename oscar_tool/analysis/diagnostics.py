@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from oscar_lib._checks import Array
 from oscar_lib.stats.base import Statistic
 from oscar_methods.lookalikes.check import look_alikes
 from oscar_methods.lookalikes.findings import EITHER, FALSE_SPIN, MISS, Answers, Finding
@@ -64,6 +65,7 @@ class Checks:
     control: bool
     rate: float | None  #: of the tested samples, Hz
     decision: str = "undecided"  #: the test's answer so far
+    memory: Array | None = None  #: the state of its statistic
 
     def diagnose(self) -> Diagnosis:
         """Make every check that applies."""
@@ -74,7 +76,7 @@ class Checks:
             if unfit := self._unfit_pair():
                 faults.append(unfit)
             else:
-                diagnosis.findings.extend(self._look_alikes(self.statistic, self.decision))
+                diagnosis.findings.extend(self._look_alikes(self.statistic, self.decision, self.memory))
                 faults += self._shared_signal() + self._white_noise_faults() + diagnosis.findings
         for fault in faults:
             diagnosis.add(fault.message, fault.endangers)
@@ -173,10 +175,13 @@ class Checks:
         what = f"the channels hold what looks like a spin at a phase of {phase_deg:.0f}°"
         return Finding("phase", what, MISS, size, f"{remedy}, or use --test balanced --any-phase")
 
-    def _look_alikes(self, statistic: Statistic, decision: str = "undecided") -> list[Finding]:
+    def _look_alikes(
+        self, statistic: Statistic, decision: str = "undecided", state: Array | None = None
+    ) -> list[Finding]:
         by_kind: dict[str, Finding] = {}
         for bins in self.spectra:
-            for finding in look_alikes(bins, statistic, decision=decision, control=self.control, rate=self.rate):
+            found = look_alikes(bins, statistic, decision=decision, state=state, control=self.control, rate=self.rate)
+            for finding in found:
                 by_kind.setdefault(finding.kind, finding)
         return list(by_kind.values())
 
