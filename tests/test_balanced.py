@@ -117,6 +117,30 @@ def test_unequal_gains_do_pass_for_a_spin(rng):
     assert all(test.run(*white(rng, 20_000) * [[1.5], [1]]).decision == "H1" for _ in range(10))
 
 
+LOOK_ALIKES = {
+    "the spin's own spectrum": lambda rng, n: 0.7 * Spin(0.04, rng=rng).draw(n),
+    "a tone": lambda rng, n: np.sin(2 * np.pi * (np.arange(n) / Balanced(0.5, 0.04).block + rng.random())),
+    "drift": lambda rng, n: np.cumsum(0.2 * rng.standard_normal(n)),
+}
+
+
+@pytest.mark.parametrize("name", LOOK_ALIKES)
+def test_spin_on_against_spin_off_in_an_order_chosen_by_coin_withstands_any_look_alike(name, rng):
+    """The look-alike is in X alone, so it passes for a spin if X is compared with Y."""
+    test, trials = SPRT(Balanced(0.5, 0.04), pfa=0.05, pmiss=0.05), 200
+    visit = test.statistic.block
+    n = 200 * visit
+    spins = []
+    for _ in range(trials):
+        x = rng.standard_normal(n) + LOOK_ALIKES[name](rng, n)
+        is_on = np.repeat(rng.permuted(np.tile([True, False], (100, 1)), axis=1), visit)
+        on, off = x[is_on], x[~is_on]
+        pairs = (on, off), (on + Spin(0.04, rng=rng).draw(n)[is_on], off), (x[: n // 2], rng.standard_normal(n // 2))
+        spins.append([test.run(*pair).decision == "H1" for pair in pairs])
+    by_coin, with_spin, against_y = np.mean(spins, axis=0)
+    assert at_most(by_coin, 0.05, trials) and at_most(1 - with_spin, 0.05, trials) and against_y > 0.5
+
+
 def test_matched_gains_make_the_evidence_blind_to_a_gain_an_offset_and_a_slope(rng):
     i, q = Baseband(0.3, rng=1).draw(4000, 2)
     for statistic in (Balanced(0.3, 0.04, match_gains=True), BalancedSignal(0.3, 0.04, match_gains=True)):

@@ -31,6 +31,7 @@ def test_a_gain_error_that_no_pixel_shows_is_named_for_the_image(rng):
     scan = image(Balanced(0.05, 0.04), rng, pixels=64, spins=3, gain=1.025, offsets=100.0)
     (warning,) = scan.warnings
     assert "gains are unequal" in warning and "match_gains=True" in warning and "--" not in warning
+    assert "can pass for a spin, but not hide one" in warning and "as far as the designed spin" in warning
     assert f"Warning  {warning}" in str(scan) and "may not hold" in str(scan)
 
 
@@ -41,6 +42,14 @@ def test_a_gain_error_that_no_pixel_shows_is_named_for_the_image(rng):
 )
 def test_every_statistic_that_follows_a_spin_on_two_channels_is_checked(statistic, rng):
     assert any("gains are unequal" in warning for warning in image(statistic, rng, gain=1.1).warnings)
+
+
+def test_a_hum_in_step_with_the_blocks_is_named_for_the_image(rng):
+    scan = Scan(BALANCED, 40, 1e-200, 1e-200)
+    for pixel in range(40):
+        angle = 2 * np.pi * (np.arange(2000) / BALANCED.block + rng.random())
+        scan.update(pixel, *(rng.standard_normal((2, 2000)) + 0.4 * np.array([np.cos(angle), np.sin(angle)])))
+    assert any("in step with the test's blocks" in warning for warning in scan.warnings)
 
 
 def test_spins_and_offsets_are_no_fault(rng):

@@ -119,14 +119,17 @@ class _Diagnosis:
     def _lead_of_the_spin(self) -> tuple[float, Parts]:
         """By how much in χ² a spin that is at least as strong as designed beats its best rival; and that rival.
 
-        The rival is noise alone, or else the one shape that fits best, which is charged for having been chosen.
+        The rival is noise alone, or else the one shape that fits best, which is charged for having been chosen. It is
+        given as no shape if some weaker spin would fit as well.
         """
         thresholds = self.regression.thresholds({family: _LENIENCY * each for family, each in CHANCES.items()})
-        best = int((self.regression.explained([]).by_shape - thresholds).argmax())
+        explained = self.regression.explained([])
+        best = int((explained.by_shape - thresholds).argmax())
         rival = self.regression.alone(best)
-        by_rival = self.excess.support(*rival.shapes.values()) - thresholds[best]
+        by_rival = max(self.excess.support(*rival.shapes.values()) - thresholds[best], 0.0)
         by_spin = max(self.excess.support_for_at_least(response.designed) for response in self.responses)
-        return (by_spin - by_rival, rival) if by_rival > 0 else (by_spin, replace(rival, shapes={}))
+        is_likely = by_rival > 0 and explained.by_shape[best] > explained.by_spin.max()
+        return by_spin - by_rival, rival if is_likely else replace(rival, shapes={})
 
     def against_the_spin(self, words: Words) -> list[Finding]:
         """Why the record does not bear out the answer "spin", with the likeliest cause. Empty if it does.

@@ -73,8 +73,8 @@ def _bands(size: int) -> tuple[Shape, ...]:
     return tuple(bands)
 
 
-def _running_median(values: np.ndarray) -> Array:
-    """The window narrows towards the slowest bin, or it would flatten a strong spin's steep rise there."""
+def running_median(values: np.ndarray) -> Array:
+    """Smooth over the bins. The window narrows towards the slowest, or it would flatten a strong spin there."""
     half = _SMOOTHED_OVER // 2
     mirrored = np.concatenate([values[:half][::-1], values, values[-half:][::-1]])
     medians = np.sort(sliding_window_view(mirrored, _SMOOTHED_OVER))[:, half]
@@ -101,17 +101,17 @@ class Excess:
     def __init__(self, bins: Bins, any_phase: bool) -> None:
         self.bins = bins
         contrast = bins.contrast if any_phase else bins.contrast.real + 0j
-        smooth = _running_median(contrast.real) + 1j * _running_median(contrast.imag)
+        smooth = running_median(contrast.real) + 1j * running_median(contrast.imag)
         size = np.abs(smooth).clip(max=1 - 1e-6)
         direction = np.exp(1j * np.angle(smooth))
         power = (bins.ii + bins.qq) / 2
-        floor = _running_median(power)
+        floor = running_median(power)
         #: How far each bin's power stands above its neighbours', as a factor.
         self.prominence = power / floor
         degrees = 4 * bins.count  # of freedom of the power, in two channels
         self._is_peak = self.prominence > np.maximum(chdtri(degrees, _PEAK_CHANCE) / degrees, _LOWEST_PEAK)
         half_difference = ((bins.ii - bins.qq) / 2 * direction.real) + bins.iq * direction.imag
-        sides = _running_median(power - half_difference), _running_median(power + half_difference)
+        sides = running_median(power - half_difference), running_median(power + half_difference)
         #: The density along the quieter direction, which holds no spin.
         self.noise = np.maximum(np.minimum(*sides), 1e-9 * floor)
         # A line that the quieter direction has too makes any smooth excess a smaller share of its bins.
@@ -149,7 +149,8 @@ class Excess:
         """Twice the log-likelihood ratio of this excess, which has a row for each plane, against none.
 
         For a small excess this is the fall in χ². Unlike that, it holds for a large one, whose contrast is skewed. With
-        n periodograms, an excess s and a contrast c along it, a bin has the ratio (1 + s)^n / (1 + s (1 - c) / 2)^2n.
+        n Gaussian periodograms, an excess s and a contrast c along it, a bin has the likelihood ratio
+        (1 + s)^n / (1 + s (1 - c) / 2)^2n. Here n is taken from the contrast's variance, which is about 1 / 2n.
         """
         bins = self.bins
         size = np.linalg.norm(excess, axis=0)

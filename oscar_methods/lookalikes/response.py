@@ -13,7 +13,7 @@ from ..spectrum import Bins
 from ..stats.balanced import Balanced, BlockBets
 from ..stats.balanced_signal import within_range
 from ..stats.bank import FLIP_PROBS, members_of
-from .excess import Excess
+from .excess import Excess, running_median
 
 FEWEST_BINS = 16  # chosen: with fewer, the noise cannot even be smoothed
 #: A part matters from this share of the designed spin. Derived: it raises a false-alarm rate of 2% by a quarter.
@@ -22,6 +22,7 @@ _SHARE_OF_DESIGN = 0.03
 #: simulated spins of up to 10 times the design SNR, in the noises of `NOISES` and behind slow filters.
 _SHARE_OF_SPIN = 0.2
 _BLOCK_CUTOFF = 0.6  # cycles a block. Derived: taking out a mean and a slope halves the power of a tone near there
+_STOPPED = 0.03  # chosen: a bin with less than this share of the power on both sides of it has been filtered out
 _SLOWEST = 1e-9  # flip probability that stands for a spin which never flips
 _FILTERED_FALL = 30.0  # chosen: noise that falls this much above a spin's corner has passed a filter, and is not pink
 
@@ -77,8 +78,15 @@ class Sought:
 
 
 def usable_bins(bins: Bins) -> Bins:
-    """The bins that have a contrast."""
-    return bins.select(np.isfinite(bins.variance) & np.isfinite(bins.ii + bins.qq) & (bins.ii + bins.qq > 0))
+    """The bins that have a contrast, and that no band-stop filter has emptied. What is left there moves no test."""
+    power = bins.ii + bins.qq
+    bins = bins.select(np.isfinite(bins.variance) & np.isfinite(power) & (power > 0))
+    if bins.frequency.size < FEWEST_BINS:
+        return bins
+    power = bins.ii + bins.qq
+    smooth = running_median(power)
+    rim = np.minimum(np.maximum.accumulate(smooth), np.maximum.accumulate(smooth[::-1])[::-1])
+    return bins.select(power > _STOPPED * rim)
 
 
 def given_signal(member: Statistic) -> float | None:
