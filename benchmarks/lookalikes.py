@@ -114,6 +114,11 @@ class Setup:
     n: int
     control: bool = False
 
+    def draw(self, fault: str, size: float, rng: Rng) -> tuple[Array, Array]:
+        """A record without a spin, with that one of `FAULTS`."""
+        i, q = rng.standard_normal((2, self.n))
+        return FAULTS[fault](i, q, size, rng)
+
     def read(self, i: Array, q: Array, n: int) -> Pipeline:
         """A run that has read the first `n` pairs."""
         pipeline = Pipeline(self.settings, self.settings.sprt(), None, self.control)
@@ -172,8 +177,7 @@ def false_spins(runs: int, rng: Rng) -> Iterator[Row]:
 def count_false_spins(test: Setup, name: str, size: float, runs: int, rng: Rng) -> Row:
     counts: Counter[str] = Counter()
     for _ in range(runs):
-        i, q = rng.standard_normal((2, test.n))
-        decision, file, stream = test.run(*FAULTS[name](i, q, size, rng))
+        decision, file, stream = test.run(*test.draw(name, size, rng))
         if decision == "H1":
             counts.update({"false spins": 1, "unwarned, file": not file.doubts, "unwarned, stream": not stream.doubts})
     row = {"fault": name, "size": size, "test": test.name, "pairs": test.n, "runs": runs}
@@ -192,15 +196,15 @@ def reading_on(runs: int, rng: Rng) -> Iterator[Row]:
     """Unwarned false spins with 1/f noise in X, if so many times the samples used are read."""
     test = setup(0.05, 2**18)
     for size in (0.003, 0.01, 0.03):
-        counts = dict.fromkeys(("false spins", 1, 4, 10), 0)
+        counts: Counter[str] = Counter()
         for _ in range(runs):
-            i, q = FAULTS["1/f noise in X"](*rng.standard_normal((2, test.n)), size, rng)
+            i, q = test.draw("1/f noise in X", size, rng)
             result = test.settings.sprt().run(i, q)
             if result.decision == "H1":
                 counts["false spins"] += 1
                 for factor in (1, 4, 10):
-                    counts[factor] += not test.read(i, q, factor * result.n).diagnose(NAMES).doubts
-        yield {"size": size, "runs": runs} | {str(key): count for key, count in counts.items()}
+                    counts[f"unwarned, {factor} times"] += not test.read(i, q, factor * result.n).diagnose(NAMES).doubts
+        yield {"size": size, "runs": runs} | dict(counts)
 
 
 def on_and_off(x: Array, visit: int, rng: Rng) -> tuple[Array, Array]:
@@ -219,7 +223,7 @@ def by_coin(runs: int, rng: Rng) -> Iterator[Row]:
     for (name, size), blocks in product(faults.items(), (1, 8)):
         false, missed, warned, used = [], [], [], []
         for run in range(5 * runs):
-            on, off = on_and_off(FAULTS[name](*rng.standard_normal((2, test.n)), size, rng)[0], blocks * BLOCK, rng)
+            on, off = on_and_off(test.draw(name, size, rng)[0], blocks * BLOCK, rng)
             with_spin = sprt.run(on + math.sqrt(0.05) * Spin(0.04, rng=rng).draw(on.size), off)
             false.append(sprt.run(on, off).decision == "H1")
             missed.append(with_spin.decision == "H0")
@@ -229,6 +233,20 @@ def by_coin(runs: int, rng: Rng) -> Iterator[Row]:
         row = {"fault": name if size else "none", "blocks a visit": blocks, "runs": 5 * runs}
         row |= {"false spins": sum(false), "misses": sum(missed), "samples of X, H1": round(np.mean(used))}
         yield row | {f"warned, of {runs}": sum(warned)}
+
+
+def unequal_drift(runs: int, rng: Rng) -> Iterator[Row]:
+    """X drifts three times as much as Y, which can only favour a spin."""
+    test = setup(0.05, 2**16)
+    for step, snr in product((0.03, 0.06), (0.0, 0.05)):
+        counts: Counter[str] = Counter()
+        for _ in range(runs):
+            walks = np.cumsum(rng.normal(0, [[step], [step / 3]], (2, test.n)), axis=1)
+            i, q = Baseband(snr, rng=rng).draw(test.n, 2) + walks
+            found = test.read(i, q, test.n).diagnose(NAMES)
+            counts.update({found.decision: 1, f"{found.decision}, doubtful": bool(found.doubts)})
+        keys = "H0", "H0, doubtful", "H1", "H1, doubtful"
+        yield {"step in X": step, "snr": snr, "runs": runs} | {key: int(counts[key]) for key in keys}
 
 
 def at_minus_30_db(runs: int, rng: Rng) -> Iterator[Row]:
@@ -288,7 +306,8 @@ def slow_filters(runs: int, rng: Rng) -> Iterator[Row]:
 
 
 def main() -> None:
-    every = false_spins, hum, reading_on, by_coin, at_minus_30_db, sound_records, slowest_spin, slow_filters
+    every = [false_spins, hum, reading_on, by_coin, unequal_drift, at_minus_30_db]
+    every += [sound_records, slowest_spin, slow_filters]
     studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"of {', '.join(studies)}; by default all")

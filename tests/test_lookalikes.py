@@ -218,6 +218,7 @@ def test_a_wrong_answer_is_not_borne_out_by_a_long_record_even_if_chance_caused_
         spin, noise = (Baseband(snr, rng=rng).draw(60_000, 2) for snr in (0.1, 0))
         assert kinds(*spin, statistic, decision="H0") == ["missed spin"]
         assert kinds(*noise, statistic, decision="H1") != []
+        assert (kinds(*spin[::-1], statistic, decision="H1") == []) == statistic.any_phase
         assert kinds(*spin, statistic, decision="H1") == kinds(*noise, statistic, decision="H0") == []
     assert kinds(*Baseband(0.03, rng=rng).draw(300_000, 2), decision="H0") == []  # so weak a spin was not ruled out
 
@@ -264,11 +265,10 @@ def test_a_hum_is_compared_with_the_blocks_as_they_have_become(rng):
     assert kinds(*lock_in_with_hum(1, block, rng), statistic, state=stream.memory) == ["hum"]
 
 
-def test_a_fall_in_the_noise_is_not_judged_from_single_modes(rng):
-    statistic, noise = Balanced(0.1, 0.005), Noise(lockin_pole=np.exp(-1 / 25))
-    assert not any(
-        "slow filter" in kinds(*Baseband(0, rng=rng, noise=noise).draw(1200, 2), statistic) for _ in range(60)
-    )
+def test_a_fall_in_the_noise_is_not_judged_from_a_single_mode(rng):
+    """In so short a record, one cosine is all that there is at the spin's corner frequency."""
+    data = rng.standard_normal((2, 1200)) + tone(1200, 3.0, 1 / 600, phase=np.pi / 2)
+    assert "slow filter" not in kinds(*data, Balanced(0.1, 0.005))
 
 
 def test_a_filter_as_slow_as_the_spin_is_named_and_a_faster_one_is_not():

@@ -18,7 +18,7 @@ from oscar_lib.stats.base import Statistic
 from ..spectrum import Bins
 from ..stats.balanced import Balanced
 from .drift import Drift, lone_drift
-from .excess import CHANCES, DRIFTS, Excess, Parts, Regression
+from .excess import DRIFTS, Excess, Parts, Regression
 from .findings import (
     EITHER,
     FALSE_SPIN,
@@ -33,9 +33,6 @@ from .findings import (
 )
 from .response import FEWEST_BINS, Response, Sought, usable_bins
 
-#: A shape that stands alone against the designed spin needs less evidence than one that is fitted beside a spin: its
-#: chances are this many times `excess.CHANCES`. Tuned on streams with a fault, and on those with a true spin.
-_LENIENCY = 10.0
 _BEATS = 4.0  # χ² by which one explanation of the record must beat the other. Derived: two standard errors
 _STANDS_OUT = 3.0  # standard errors by which a spin must stand out beside drift, whose shape is nearly its own
 #: Of the power of a resonance, or of a hum that is in step with the blocks, counts as an excess. Derived: it harms as
@@ -47,7 +44,7 @@ _IN_STEP = 0.5, 1.0
 #: Of the noise, between a spin's corner frequency and four times that. Derived: a random walk falls 16 times, and
 #: noise behind four poles falls this much once their time constant is about 0.6 of the spin's correlation time.
 _STEEPEST_FALL = 700.0
-_FEWEST_PERIODOGRAMS = 2.0  # from which that fall is judged. Chosen: a single mode is often near zero by chance
+_FEWEST_PERIODOGRAMS = 2.0  # from which that fall is judged. Chosen: a single mode may be high by chance
 
 
 class _Diagnosis:
@@ -82,9 +79,8 @@ class _Diagnosis:
             shares = [response(part) for response in self.responses if any_size or response.matters(part, spin)]
             if shares:
                 share = float(np.linalg.norm(shares, axis=1).max())
-                found.append(
-                    LookAlike(kind, excess.bins.frequency, part, excess.noise, self._at_risk(kind, shares), share)
-                )
+                at_risk = self._at_risk(kind, shares)
+                found.append(LookAlike(kind, excess.bins.frequency, part, excess.noise, at_risk, share))
         return found
 
     def _at_risk(self, kind: str, shares: list[Array]) -> Answers:
@@ -114,7 +110,8 @@ class _Diagnosis:
     def _spin_stands_out(self) -> bool:
         """Whether some spin, however weak, is certain beside drift and the significant shapes."""
         scores = self.regression.spin_scores(sorted({*DRIFTS, *self._significant}))
-        return bool(np.linalg.norm(scores, axis=0).max() > _STANDS_OUT)
+        sizes = np.linalg.norm(scores, axis=0) if self.sought.any_phase else scores[0]
+        return bool(sizes.max() > _STANDS_OUT)
 
     def _lead_of_the_spin(self) -> tuple[float, Parts]:
         """By how much in χ² a spin that is at least as strong as designed beats its best rival; and that rival.
@@ -122,7 +119,7 @@ class _Diagnosis:
         The rival is noise alone, or else the one shape that fits best, which is charged for having been chosen. It is
         given as no shape if some weaker spin would fit as well.
         """
-        thresholds = self.regression.thresholds({family: _LENIENCY * each for family, each in CHANCES.items()})
+        thresholds = self.regression.thresholds
         explained = self.regression.explained([])
         best = int((explained.by_shape - thresholds).argmax())
         rival = self.regression.alone(best)
