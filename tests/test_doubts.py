@@ -11,6 +11,7 @@ from oscar_lib import SPRT
 from oscar_lib.models import Baseband
 from oscar_methods import Balanced
 from oscar_tool import detect
+from oscar_tool.analysis.checkpoint import FORMAT_VERSION
 
 BALANCED = {"test": "balanced", "snr": 0.1, "flip_prob": 0.04}
 
@@ -34,7 +35,7 @@ def test_a_doubtful_answer_is_not_vouched_for(run):
 
 def test_drift_in_one_channel_casts_doubt_only_on_the_answer_that_it_favours(run, rng):
     """Both channels drift, one of them three times as much."""
-    i, q = rng.standard_normal((2, 100_000)) + np.cumsum(rng.normal(0, [[0.06], [0.02]], (2, 100_000)), axis=1)
+    i, q = rng.standard_normal((2, 250_000)) + np.cumsum(rng.normal(0, [[0.036], [0.012]], (2, 250_000)), axis=1)
     spin = 0.4 * np.cumprod(np.where(rng.random(i.size) < 0.04, -1, 1))
     options = BALANCED | {"pfa": 1e-4, "pmiss": 1e-4}
     for channels, decision, doubtful in (((i, q), "H0", False), ((q, i), "H0", True), ((q + spin, i), "H1", False)):
@@ -165,4 +166,4 @@ def test_a_state_of_format_2_keeps_its_warnings_and_goes_on(name, snr, gain, run
     whole = SPRT(Balanced(0.1, 0.04), 1e-30, 1e-30).run(gain * i, q)
     assert (found.decision, found.n) == (whole.decision, whole.n)
     assert found.llr == pytest.approx(whole.llr, rel=1e-12)  # the stored half was rounded by another machine
-    assert json.loads(state.read_text())["format_version"] == 3
+    assert json.loads(state.read_text())["format_version"] == FORMAT_VERSION
