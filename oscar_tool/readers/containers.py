@@ -45,26 +45,12 @@ _BY_SUFFIX = {".h5": _HDF5, ".hdf5": _HDF5, ".mat": _MATLAB}  # for files withou
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, **{b"BZh%d1AY" % k: bz2 for k in range(1, 10)}}
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _NESTED = "this is an archive inside a compressed file: unpack it first"
-#: Formats that are refused by name, by the bytes with which they begin.
+#: Formats in which samples are often kept, and which are refused by name. Any other is "not a known format".
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old Excel or other Office file", b"SQLite format": "an SQLite database",
-    b"ARROW1": "an Arrow or Feather file", b"FEA1": "a Feather file",
-    b"ORC\n": "an ORC file", b"Obj\x01": "an Avro file",
-    b"SIMPLE  =": "a FITS file", b"\x0e\x03\x13\x01": "an HDF4 file", b"CDF\x05": "a netCDF file of the CDF-5 kind",
-    b"TDSh": "a TDMS index, whose samples are in the .tdms file", b"root\0": "a ROOT file", b"MDF     ": "an MDF file",
-    b"RDX2\n": "an R data file", b"RDX3\n": "an R data file", b"CPYA": "an Origin project",
-    b"fLaC": "FLAC audio", b"OggS": "Ogg audio", b"ID3\x03": "MP3 audio", b"ID3\x04": "MP3 audio",
-    b"FORM\0": "AIFF audio", b"%PDF": "a PDF document", b"\x89PNG": "a PNG picture", b"\xff\xd8\xff": "a JPEG picture",
-    b"II*\0": "a TIFF picture", b"MM\0*": "a TIFF picture", b"GIF8": "a GIF picture", b"<?xml": "an XML document",
-    b"7z\xbc\xaf": "a 7-Zip archive", b"Rar!": "a RAR archive", b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-    b"\x04\x22\x4d\x18": "compressed with LZ4", b"\x1f\x9d": "packed with Unix compress",
+    b"ARROW1": "an Arrow or Feather file", b"SIMPLE  =": "a FITS file", b"<?xml": "an XML document",
+    b"CDF\x05": "a netCDF file of the CDF-5 kind", b"TDSh": "a TDMS index, whose samples are in the .tdms file",
     **{bytes([0x80, version]): "a Python pickle, which is never loaded" for version in range(2, 6)},
-}  # fmt: skip
-#: The same for binary formats that are known only by their suffix.
-_NOT_READ_SUFFIXES = {
-    ".ibw": "an Igor binary wave", ".pxp": "an Igor experiment", ".wfm": "an oscilloscope's WFM file",
-    ".trc": "a LeCroy trace", ".isf": "a Tektronix ISF file", ".sxm": "a Nanonis scan", ".3ds": "a Nanonis grid",
-    ".tdx": "the data of a TDM file", ".psdata": "a PicoScope file", ".bin": "raw binary", ".raw": "raw binary",
 }  # fmt: skip
 
 
@@ -152,6 +138,8 @@ def _unpacking(stored: IO[bytes], path: Path, stack: ExitStack) -> tuple[IO[byte
     if start.startswith(_ZIP):
         with naming_the_cause("this zip archive"):
             archive = stack.enter_context(zipfile.ZipFile(stored))
+            if any(member.flag_bits & 1 for member in archive.infolist()):
+                raise Refusal("this zip archive is encrypted: unpack it first")
             if not _holds_arrays(archive):
                 name = _only_member(archive)
                 return stack.enter_context(archive.open(name)), name
@@ -167,13 +155,9 @@ def _only_member(archive: zipfile.ZipFile) -> str:
     names = [member.filename for member in archive.infolist() if not member.is_dir()]
     if {"[Content_Types].xml", "mimetype"} & set(names):
         raise Refusal("this is a spreadsheet or document (Excel .xlsx, OpenDocument); save the samples as CSV")
-    if any(name.endswith("data.pkl") for name in names):
-        raise Refusal("this is a PyTorch file, whose pickles are never loaded; save the samples as .npz")
     names = [name for name in names if not PurePosixPath(name).name.startswith(".")]
     if len(names) != 1:
         raise Refusal(f"this zip archive holds {len(names)} files {names[:8]}: unpack it, and give one of them")
-    if archive.getinfo(names[0]).flag_bits & 1:
-        raise Refusal("this zip archive is encrypted: unpack it first")
     return names[0]
 
 
@@ -184,18 +168,10 @@ def _binary_format(start: bytes, suffix: str) -> _Format | None:
             return known
     if any(start.startswith(b"\x89HDF\r\n", 512 << power) for power in range(4)):  # after a user's block
         return _HDF5
-    _refuse_known(start, suffix)
-    return _BY_SUFFIX.get(suffix) if b"\0" in start[:512] else None
-
-
-def _refuse_known(start: bytes, suffix: str) -> None:
-    """Name a format that is not read, so that it does not pass for damaged text."""
     if start[257:262] == b"ustar":
         raise ValueError("this is a tar archive: unpack it, and give one of its files")
-    what = next((name for mark, name in _NOT_READ.items() if start.startswith(mark)), None)
+    if what := next((name for mark, name in _NOT_READ.items() if start.startswith(mark)), None):
+        raise ValueError(f"this is {what}; that format is not read")
     if suffix == ".json" and start.lstrip()[:1] in (b"{", b"["):
-        what = "a JSON document"
-    elif what is None and b"\0\0\0\0" in start:
-        what = _NOT_READ_SUFFIXES.get(suffix)
-    if what:
-        raise ValueError(f"this is {what}; that format is not read, so save the samples as CSV or HDF5")
+        raise ValueError("this is a JSON document; that format is not read")
+    return _BY_SUFFIX.get(suffix) if b"\0" in start[:512] else None

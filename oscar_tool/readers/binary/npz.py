@@ -6,7 +6,7 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..table import Refusal, Stake
+from ..table import Stake
 from .arrays import ArrayTable
 from .npy import read_header
 from .stored import Raw
@@ -23,8 +23,6 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
         if not member.filename.endswith(".npy") or member.filename.startswith("__MACOSX"):
             table.leave_out(member.filename, "is no NumPy array", samples=member.filename.endswith((".csv", ".txt")))
             continue
-        if member.flag_bits & 1:
-            raise Refusal("this zip archive is encrypted: unpack it first")
         file = stack.enter_context(archive.open(member))
         stored = read_header(table, member.filename.removesuffix(".npy"), file, member.file_size)
         if stored is None:
