@@ -365,10 +365,10 @@ def test_a_tdms_scale_that_cannot_be_applied_is_said_of_its_channel(tmp_path, ca
 def test_hdf5_is_read_where_there_are_no_locks(code, tmp_path, monkeypatch):
     path, real = write(tmp_path, "h5", PAIR), h5py.File
 
-    def file(*arguments, locking=None):
+    def file(*arguments, locking=None, **options):
         if locking is not False:
             raise OSError(code, f"Unable to synchronously open file (unable to lock file, errno = {code})")
-        return real(*arguments, locking=locking)
+        return real(*arguments, locking=locking, **options)
 
     monkeypatch.setattr(h5py, "File", file)
     read_rightly(path)

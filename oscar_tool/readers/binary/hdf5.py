@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -50,7 +50,7 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
 
 def _open(path: Path, locking: bool | None = None) -> h5py.File:
     try:
-        return h5py.File(path, "r", locking=locking)
+        return h5py.File(path, "r", locking=locking, rdcc_nbytes=0)  # see `_pieces`
     except OSError as error:
         if isinstance(error, BlockingIOError) or "already open" in str(error):
             raise Refusal(
@@ -105,13 +105,6 @@ def _obstacle(dataset: h5py.Dataset) -> str | None:
     return _missing_filter(dataset)
 
 
-def _own_fill(dataset: h5py.Dataset) -> KeyValues:
-    """The value that HDF5 was asked to put where nothing is written, as netCDF's attribute would give it."""
-    if dataset.id.get_create_plist().fill_value_defined() != h5py.h5d.FILL_VALUE_USER_DEFINED:
-        return []
-    return [("_FillValue", as_text(dataset.fillvalue))]
-
-
 def _netcdf_text(dataset: h5py.Dataset) -> np.ndarray | None:
     """The strings of a dataset in which netCDF-4 has stored a few as single characters."""
     if dataset.dtype != "S1" or math.prod(dataset.shape[:-1]) > MAX_COLUMNS:
@@ -121,22 +114,17 @@ def _netcdf_text(dataset: h5py.Dataset) -> np.ndarray | None:
 
 
 class _Walk:
-    """Describes every object of one file.
-
-    An object has a `name`, under which the user sees it, and a `path`, the bytes under which the file has it. Open
-    datasets are not passed around, because the first handle to be opened sets the size of a dataset's cache.
-    """
+    """Describes every object of one file. Its `name` is what the user sees, and its `path` the bytes in the file."""
 
     def __init__(self, table: ArrayTable, file: h5py.File) -> None:
         self._table = table
         self._file = file
-        self._cached = lru_cache(maxsize=4)(self._with_cache)
 
     def run(self) -> None:
         self._table.settings[""] += _settings(self._file)
         datasets = self._visit_groups()
         for path in sorted(datasets, key=lambda path: _LISTED_FIRST.get(basename(decoded(path)).lower(), 2)):
-            self._dataset(decoded(path), path)
+            self._dataset(decoded(path), self._file[path])
 
     def _visit_groups(self) -> list[bytes]:
         """Describe the groups and links, and return the paths of the datasets that remain to be described."""
@@ -156,7 +144,7 @@ class _Walk:
                 self._table.leave_out(name, f"is a link to {decoded(links.get_val(path))}", samples=False)
             elif isinstance(node := self._file[path], h5py.Dataset):
                 datasets.setdefault(path if kind == h5py.h5l.TYPE_SOFT else h5py.h5o.get_info(node.id).addr, path)
-            elif isinstance(node, h5py.Group) and self._group(name, path):
+            elif isinstance(node, h5py.Group) and self._group(name, node):
                 done.add(name)
         return list(datasets.values())
 
@@ -170,9 +158,8 @@ class _Walk:
             return bool(group.id.links.get_info(target).type == h5py.h5l.TYPE_HARD)
         return False
 
-    def _group(self, name: str, path: bytes) -> bool:
+    def _group(self, name: str, group: h5py.Group) -> bool:
         """Describe a group, and return whether what is inside it has been dealt with too."""
-        group = self._file[path]
         settings = _settings(group)
         kind = dict(settings).get("MATLAB_class", "struct")
         if kind != "struct":
@@ -185,84 +172,62 @@ class _Walk:
         if lack := next(filter(None, lacks), None):
             self._table.leave_out(name, lack)
         else:
-            describe_frame(self._table, name, group, partial(self._member, name, path))
+            describe_frame(self._table, name, group, lambda key: self._stored(f"{name}/{key}", group[key], along=0))
         return True
 
-    def _dataset(self, name: str, path: bytes, depth: int = 0) -> None:
-        dataset = self._file[path]
-        shape = dataset.shape
-        dtype = dataset.dtype
+    def _dataset(self, name: str, dataset: h5py.Dataset, depth: int = 0) -> None:
         settings = dict(_settings(dataset))
-        del dataset
         kind = settings.get("MATLAB_class", "")
         if "not a netCDF variable" in settings.get("NAME", ""):
             return
         if kind == "char" and "MATLAB_empty" in settings:  # it keeps its place in a list of units
             self._table.add_setting(name, "")
-        elif shape is None or "MATLAB_empty" in settings:
+        elif dataset.shape is None or "MATLAB_empty" in settings:
             self._table.leave_out(name, "is empty", samples=False)
-        elif kind == "char" and math.prod(shape) <= _MATLAB_TEXT:
-            codes = np.atleast_2d(self._file[path][()].T)  # MATLAB's dimensions are stored in reverse
+        elif kind == "char" and dataset.size <= _MATLAB_TEXT:
+            codes = np.atleast_2d(dataset[()].T)  # MATLAB's dimensions are stored in reverse
             strings = np.array(["".join(map(chr, row.ravel().tolist())) for row in codes])
             self._table.add(Stored(name, strings.shape, sliced(strings)))
-        elif kind == "cell" and math.prod(shape) <= SHORT and depth < _MATLAB_DEPTH:
-            self._cell_array(name, path, depth)
+        elif kind == "cell" and dataset.size <= SHORT and depth < _MATLAB_DEPTH:
+            self._cell_array(name, dataset, depth)
         elif not _MATLAB_NUMBERS.fullmatch(kind) or "MATLAB_object_decode" in settings:
             harmless = kind in ("char", "logical", "string", "datetime", "categorical")
             self._table.leave_out(name, f"is a MATLAB {kind} object", samples=not harmless)
-        elif h5py.check_ref_dtype(dtype):
-            self._table.leave_out(name, "holds references to other objects")
-        elif h5py.check_vlen_dtype(dtype) not in (None, str, bytes):
-            self._table.leave_out(name, "holds arrays of varying length")
-        elif stored := self._stored(name, path, list(settings.items())):
+        elif dataset.dtype.kind == "O" and not h5py.check_string_dtype(dataset.dtype):
+            self._table.leave_out(name, "holds references, or arrays of varying length")
+        elif stored := self._stored(name, dataset):
             self._table.add(stored)
 
-    def _cell_array(self, name: str, path: bytes, depth: int) -> None:
-        for k, reference in enumerate(self._file[path][()].ravel()):
+    def _cell_array(self, name: str, references: h5py.Dataset, depth: int) -> None:
+        for k, reference in enumerate(references[()].ravel()):
             with self._table.next_position_in(name):
-                if isinstance(self._file[reference], h5py.Dataset):
-                    self._dataset(f"{name}/{k}", h5py.h5r.get_name(reference, self._file.id), depth + 1)
+                if isinstance(cell := self._file[reference], h5py.Dataset):
+                    self._dataset(f"{name}/{k}", cell, depth + 1)
                 else:
                     self._table.leave_out(f"{name}/{k}", "is a struct within a cell")
 
-    def _member(self, name: str, path: bytes, key: str) -> Stored | None:
-        """The dataset called `key` in the pandas frame at `path`."""
-        path += b"/" + key.encode()
-        return self._stored(f"{name}/{key}", path, _settings(self._file[path]), along=0)
-
-    def _stored(self, name: str, path: bytes, settings: KeyValues, along: int | None = None) -> Stored | None:
-        """The dataset at `path`; None if it cannot be read."""
-        dataset = self._file[path]
+    def _stored(self, name: str, dataset: h5py.Dataset, along: int | None = None) -> Stored | None:
+        """None if the dataset cannot be read."""
         if obstacle := _obstacle(dataset):
             self._table.leave_out(name, obstacle, samples=dataset.size > SHORT)
             return None
         if (strings := _netcdf_text(dataset)) is not None:
             return Stored(name, strings.shape, sliced(strings))
-        stored = Stored(name, dataset.shape, partial(self._pieces, path, along), settings, along=along)
+        stored = Stored(name, dataset.shape, partial(_pieces, dataset, along), _settings(dataset), along=along)
         has_dimensions = "DIMENSION_LIST" in dataset.attrs and bool(dataset.shape)
-        fill = netcdf_fill(dataset.dtype, stored.settings)
         # netCDF-4 hands its default fill value to HDF5. Among floats that number can be nothing else.
-        if fill and (fill == _own_fill(dataset) or (has_dimensions and dataset.dtype.kind == "f")):
-            stored.settings += fill
+        for key, fill in netcdf_fill(dataset.dtype, stored.settings):
+            if fill == as_text(dataset.fillvalue) or (has_dimensions and dataset.dtype.kind == "f"):
+                stored.settings.append((key, fill))
         if has_dimensions:
             _read_dimensions(dataset, stored)
         return stored
 
-    def _pieces(self, path: bytes, along: int | None, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
-        return sliced(self._cached(path), along)(channels, step)
 
-    def _with_cache(self, path: bytes) -> h5py.Dataset:
-        """The dataset with room for two whole rows of its chunks, so that none is unpacked twice."""
-        dataset = self._file[path]
-        if not dataset.chunks:
-            return dataset
-        rows = dataset.chunks[int(np.argmax(dataset.shape))]
-        width = dataset.size // max(dataset.shape)
-        size = 2 * max(rows * width, math.prod(dataset.chunks)) * dataset.dtype.itemsize
-        del dataset
-        access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
-        access.set_chunk_cache(10_007, max(size, 1 << 20), 1.0)  # HDF5 wants a prime number of slots
-        return h5py.Dataset(h5py.h5d.open(self._file.id, path, access))
+def _pieces(dataset: h5py.Dataset, along: int | None, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
+    """Whole rows of chunks, so that none is unpacked twice and none need be kept in a cache."""
+    rows = dataset.chunks[int(np.argmax(dataset.shape)) if along is None else along] if dataset.chunks else 1
+    return sliced(dataset, along)(channels, step + -step % rows)
 
 
 def _read_dimensions(dataset: h5py.Dataset, stored: Stored) -> None:

@@ -31,17 +31,7 @@ _OSCILLOSCOPES = (
     _ScaleKeys("yincrement", "yorigin", "yreference"),
     _ScaleKeys("ymult", "yzero", "yoff"),
 )
-#: What netCDF puts where nothing was written, by type (NC_FILL_SHORT and so on). Bytes have no value to spare for it.
-_NETCDF_FILLS = {
-    "i2": -(2**15) + 1,
-    "u2": 2**16 - 1,
-    "i4": -(2**31) + 1,
-    "u4": 2**32 - 1,
-    "i8": -(2**63) + 2,
-    "u8": 2**64 - 2,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
+_FLOAT_FILL = 9.969209968386869e36  # NC_FILL_FLOAT and NC_FILL_DOUBLE
 
 
 @dataclass(frozen=True)
@@ -70,13 +60,15 @@ class Packing:
 def netcdf_fill(dtype: np.dtype, settings: KeyValues) -> KeyValues:
     """The ``_FillValue`` that a netCDF variable of this `dtype` has by default; none if its `settings` give one.
 
-    A variable marked ``_Unsigned`` gets none either, since the default would lie in the middle of its range.
+    A variable marked ``_Unsigned`` gets none either, since the default would lie in the middle of its range. Bytes
+    have no value to spare.
     """
     own = _by_key(settings)
-    fill = _NETCDF_FILLS.get(dtype.str[1:])
-    if fill is None or "fillvalue" in own or _is_unsigned(dtype, own):
+    if dtype.kind not in "fiu" or dtype.itemsize == 1 or "fillvalue" in own or _is_unsigned(dtype, own):
         return []
-    return [("_FillValue", repr(fill))]
+    inwards = dtype.itemsize // 8  # the types of 64 bits have theirs one further from the end of their range
+    fills = {"f": _FLOAT_FILL, "i": 1 + inwards - 256**dtype.itemsize // 2, "u": 256**dtype.itemsize - 1 - inwards}
+    return [("_FillValue", repr(fills[dtype.kind]))]
 
 
 def settings_by_column(settings: KeyValues, width: int) -> list[KeyValues]:
