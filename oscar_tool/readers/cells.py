@@ -113,8 +113,6 @@ class Stamps:
     def __init__(self, origins: tuple[float, ...] = ()) -> None:
         self.origins = origins
         self.cycle = 0.0
-        self._last = -math.inf
-        self._past_cycles = 0.0  # seconds
 
     def seconds(self, cell: str) -> float:
         """The time of the next stamp, `cell`; NaN if it is none."""
@@ -129,7 +127,4 @@ class Stamps:
             elapsed = (now - then for now, then in zip(midnights, self.origins, strict=False))
             return time_of_day + min(elapsed, key=abs, default=math.nan)
         self.cycle = DAY if stamp["third"] else 3600.0
-        if time_of_day < self._last - self.cycle / 2:
-            self._past_cycles += self.cycle
-        self._last = time_of_day
-        return time_of_day + self._past_cycles
+        return time_of_day

@@ -113,7 +113,7 @@ class Padding:
                 yield from held
                 first = 0
             yield block.part(first, end)
-            held = [block.part(end, blank.size)]
+            held = [block.part(end, blank.size)] if end < blank.size else []
             rows = blank.size - end
             has_begun = True
         if rows > allowed or ends_unstamped:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TypeGuard
 
@@ -29,8 +29,8 @@ from .lines import Pipe
 from .padding import Padding, trim_heads
 from .scales import doubt_scales
 from .table import Block, ColumnTable, Stake, ancestry, basename, showing_a_way_out
-from .time_step import has_jump
-from .timing import Timing, Timings
+from .time_step import has_jump, past_midnight
+from .timing import Timings
 
 #: A number with something around it: "1.5 mV", "(1+2j)", "[1.5" or "np.float64(1.5)".
 _LIKE_A_NUMBER = re.compile(r"([a-zA-Z][\w.]*\(|b'|\W{0,3})[+-]?\d")
@@ -103,6 +103,8 @@ class Recording:
         What cannot change the answer, given how the channels were chosen. `choose` sets it.
     clocks : list of Clock
         Those of the last `read`. The first is that of its first channel.
+    timing : callable
+        Gives the `Timing` of a channel: its sample rate and time column.
     padding : Padding
         What the last `read` has left out.
     """
@@ -115,14 +117,15 @@ class Recording:
         self.reading = reading
         self.harmless: set[Stake] = set()
         self.clocks: list[Clock] = []
-        self._given_rate = None if reading.rate is None else check.positive("rate", reading.rate)
+        given_rate = None if reading.rate is None else check.positive("rate", reading.rate)
         self._in_use: Sequence[int] = ()  # the channels of the last `read`
         self.padding = Padding([])
-        self._timing: dict[int, Timing] = {}
 
         trim_heads(table, None if pipe else open_table)
-        attach_units(table)
         columns = table.columns
+        for column in columns:
+            column.head = past_midnight(column.head, column.cycle)
+        attach_units(table)
         self._longest = max((column.length or 0 for column in columns), default=0)
         self._axes = {k: axis for k, column in enumerate(columns) if (axis := axes.kind(column)) is not None}
         axes.tie_by_name(columns, self._axes)
@@ -136,6 +139,7 @@ class Recording:
             found += [f"{name} {reason}" for name, reason in list(table.left_out.items())[:5]]
             raise ValueError("; ".join(["no data channel found", *found]))
         self._timings = Timings(table, self.channels, self._time_columns, reading.time_unit)
+        self.timing = cache(partial(self._timings.of, given=given_rate))
 
     def is_short(self, length: int | None) -> bool:
         """Whether an array of this `length` is so much shorter than the longest that it holds settings."""
@@ -229,12 +233,6 @@ class Recording:
                 return matches[0]
         return None
 
-    def timing(self, channel: int) -> Timing:
-        """The sample rate and time column of a `channel`."""
-        if channel not in self._timing:
-            self._timing[channel] = self._timings.of(channel, self._given_rate)
-        return self._timing[channel]
-
     def same_rate(self, one: int, other: int) -> bool:
         """Whether the file gives the channels `one` and `other` the same rate, to 0.1%, or leaves one open."""
         first, second = self.timing(one), self.timing(other)
@@ -272,24 +270,25 @@ class Recording:
             raise ValueError("the channels have different sample rates: " + ", ".join(rates))
         wanted = [*required, *optional]
         self._in_use = required or optional
-        clocks, time_column = self._start_clocks(required or wanted[:1], bool(required), slip, rate)
-        self.clocks = list(clocks.values())
-        others = dict.fromkeys(self._other_clocks(self._in_use), np.empty(0))  # each with its latest value
-        order = [*wanted, *time_column.values(), *others]
+        columns = self.table.columns
+        clocks = self._start_clocks(required or wanted[:1], bool(required), Rules(slip, self.reading.allow_gaps), rate)
+        self.clocks = [clock for clock, _ in clocks]
+        own = [k for _, k in clocks if k is not None]
+        latest = dict.fromkeys([*own, *self._other_clocks(self._in_use)], np.empty(0))  # stamp of each
+        self.padding = Padding([columns[k] for k in wanted])
         held: list[list[Array]] = []  # until it is clear that no rows were lost before them
-        self.padding = Padding([self.table.columns[k] for k in wanted])
-        for block in self.padding.without(self.table.blocks(order)):
-            if size := block.values[0].size:
-                values = dict(zip(order, block.values, strict=True))
-                self._check_finite({k: values[k] for k in (*required, *time_column.values())}, block)
-                for k, clock in clocks.items():
-                    clock.skipped = self.padding.start
-                    clock.follow(size, values[time_column[k]] if k in time_column else None, block.place)
-                for k, last in others.items():
-                    if has_jump(np.r_[last, values[k]], self.table.columns[k].head):
-                        self.table.note(_JUMP.format(self.name(k)) + ("" if time_column else _NOT_NAMED))
-                    others[k] = values[k][-1:]
-                held.append(block.values[: len(wanted)])
+        for block in self.padding.without(self.table.blocks([*wanted, *latest])):
+            values = dict(zip([*wanted, *latest], block.values, strict=True))
+            self._check_finite({k: values[k] for k in (*required, *own)}, block)
+            for k, last in latest.items():
+                stamps = past_midnight(np.r_[last, values[k]], columns[k].cycle)
+                values[k], latest[k] = stamps[last.size :], stamps[-1:]
+                if k not in own and has_jump(stamps, columns[k].head):
+                    self.table.note(_JUMP.format(self.name(k)) + ("" if own else _NOT_NAMED))
+            for clock, axis in clocks:
+                clock.skipped = self.padding.start
+                clock.follow(block.values[0].size, None if axis is None else values[axis], block.place)
+            held.append(block.values[: len(wanted)])
             while held and not any(clock.in_doubt for clock in self.clocks):
                 yield held.pop(0)
         for clock in self.clocks:
@@ -299,20 +298,18 @@ class Recording:
             raise ValueError(self.table.shortfall)
 
     def _start_clocks(
-        self, channels: Sequence[int], must_fit: bool, slip: float | None, rate: float | None
-    ) -> tuple[dict[int, Clock], dict[int, int]]:
+        self, channels: Sequence[int], must_fit: bool, rules: Rules, rate: float | None
+    ) -> list[tuple[Clock, int | None]]:
         """A clock for each channel; and the time column that it follows, unless an earlier one does so."""
         columns = self.table.columns
-        clocks = {}
-        time_column: dict[int, int] = {}
+        clocks: list[tuple[Clock, int | None]] = []
         for k in channels:
             timing = self.timing(k)
-            is_new = timing.axis not in time_column.values()
-            if timing.axis is not None and is_new and (must_fit or columns[timing.axis].length == columns[k].length):
-                time_column[k] = timing.axis
-            axis = columns[time_column[k]] if k in time_column else None
-            clocks[k] = Clock(timing, axis, rate or timing.rate, Rules(slip, self.reading.allow_gaps))
-        return clocks, time_column
+            axis = timing.axis if all(timing.axis != taken for _, taken in clocks) else None
+            if axis is not None and not must_fit and columns[axis].length != columns[k].length:
+                axis = None
+            clocks.append((Clock(timing, None if axis is None else columns[axis], rate or timing.rate, rules), axis))
+        return clocks
 
     def _other_clocks(self, channels: Sequence[int]) -> list[int]:
         """The columns beside these `channels` that tick like a clock, whatever their names, but are no channel's own.

@@ -49,6 +49,13 @@ def find_step(head: Array) -> Step | None:
     )
 
 
+def past_midnight(stamps: Array, cycle: float) -> Array:
+    """Times of day that count on where these `stamps` start again, after each `cycle` of seconds, if they have one."""
+    if not cycle:
+        return stamps
+    return stamps + cycle * np.nancumsum(np.round(-np.diff(stamps, prepend=stamps[:1]) / cycle).clip(0))
+
+
 def has_jump(values: Array, head: Array) -> bool:
     """Whether a step of `values` is no regular one of the ramp that starts with `head`."""
     usual = np.median(np.diff(head))

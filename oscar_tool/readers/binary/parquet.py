@@ -13,13 +13,12 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from .. import labels
+from ..cells import DAY
 from ..declared_rates import declared_rates
 from .arrays import ArrayTable
 from .attributes import as_settings
 from .frames import join_levels
 from .stored import Stored
-
-_DAY = np.timedelta64(86_400, "s")
 
 
 def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
@@ -37,13 +36,9 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
         if pa.types.is_nested(column.type):
             table.leave_out(name, f"has the nested type {column.type}")
             continue
-        stored = Stored(
-            name, (rows,), partial(_pieces, file, column.name), as_settings(column.metadata or {}), group=""
-        )
-        if pa.types.is_time(column.type):
-            stored.pieces = partial(_times_of_day, file, column.name)
-            stored.cycle = _DAY / np.timedelta64(1, "s")
-        table.add(stored)
+        pieces = partial(_pieces, file, column.name)
+        cycle = DAY if pa.types.is_time(column.type) else 0.0
+        table.add(Stored(name, (rows,), pieces, as_settings(column.metadata or {}), group="", cycle=cycle))
     for index in frame.get("index_columns", []):
         if isinstance(index, dict) and index.get("name") and index["name"] not in names:
             _add_range(table, str(index["name"]), range(index["start"], index["stop"], index["step"]), rows)
@@ -93,14 +88,3 @@ def _pieces(file: parquet.ParquetFile, name: str, _: Sequence[int], step: int) -
             elif pa.types.is_time(values.type):
                 values = values.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
             yield values.to_numpy(zero_copy_only=False)[:, None]
-
-
-def _times_of_day(file: parquet.ParquetFile, name: str, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
-    """Times of day as durations, which go on counting past midnight."""
-    last = None
-    days = 0
-    for piece in _pieces(file, name, channels, step):
-        midnights = np.diff(piece, axis=0, prepend=piece[:1] if last is None else last) < -_DAY / 2
-        yield piece + _DAY * (days + np.cumsum(midnights, axis=0))
-        days += int(midnights.sum())
-        last = piece[-1:]
