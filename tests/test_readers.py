@@ -118,6 +118,7 @@ FAULTS = {
     "infinity": (edited(501, "0.499,1,-inf\n"), "'q' is infinite at line 501"),
     "empty cell": (edited(501, "0.499,,1\n"), "line 501"),
     "bad first row": (edited(2, "0.000,oops,1\n"), "line 2"),
+    "bad first row of whole numbers": ("t,x,y\nca. 0,5,7\n" + rows("{k},{i:.0f},{q:.0f}"), "line 2"),
     "overload": ("t,x,y\n" + rows("{t},OVLD,{q}"), "'x' has no number .* line 2"),
     "cell missing between spaces": (edited(501, "0.499,1\n").replace("i (µV)", "i").replace(",", " "), "line 501"),
     "newest first": ("t,i,q\n" + "".join(reversed(rows().splitlines(True))), "step back at line 3"),

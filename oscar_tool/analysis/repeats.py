@@ -18,18 +18,15 @@ class _Stretch:
 
     def __init__(self, limit: float) -> None:
         self.start: int | None = None  #: its first row, counted from 0
-        self._limit = limit
+        self._run = b"\1" * (int(limit) + 1)
+        self._recent = b""  # a byte for each of the latest rows, since bytes are searched far faster than arrays
         self._rows = 0
-        self._last_miss = -1  # the last row for which it did not hold
 
     def follow(self, holds: np.ndarray) -> None:
-        if self.start is None and holds.any():
-            misses = np.r_[self._last_miss, self._rows + np.flatnonzero(~holds), self._rows + holds.size]
-            too_long = np.flatnonzero(np.diff(misses) - 1 > self._limit)
-            self.start = int(misses[too_long[0]]) + 1 if too_long.size else None
-            self._last_miss = int(misses[-2])
-        elif holds.size:
-            self._last_miss = self._rows + holds.size - 1
+        rows = self._recent + holds.tobytes()
+        if self.start is None and (found := rows.find(self._run)) >= 0:
+            self.start = self._rows - len(self._recent) + found
+        self._recent = rows[-len(self._run) :]
         self._rows += holds.size
 
 

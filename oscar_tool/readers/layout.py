@@ -207,7 +207,9 @@ def _first_data_row(layout: Layout, rows: dict[int, list[str]], core: list[int])
     while before and "value" in (found := kinds(before[-1])):
         under_heading = len(before) > 1 and set(kinds(before[-2])) == {"text"}
         has_fraction = any(layout.decimal in cell and layout.kind(cell) == "value" for cell in rows[before[-1]])
-        if "text" in found and not (has_fraction and (found[0] == "value" or under_heading)):
+        all_have_digits = all(re.search(r"\d", cell) for cell in rows[before[-1]])
+        is_damaged = (has_fraction and found[0] == "value") or (under_heading and (has_fraction or all_have_digits))
+        if "text" in found and not is_damaged:
             break
         start = before.pop()
     below = [row for n, row in rows.items() if n > start][:20]

@@ -98,7 +98,8 @@ class Padding:
         rows = 0  # in the latest run
         has_begun = ends_unstamped = False
         for block in (block for block in blocks if block.values[0].size):
-            blank = is_blank(block.values)
+            at_an_end = is_blank([x[[0, -1]] for x in block.values]).any()  # seldom, and the rest is then not looked at
+            blank = is_blank(block.values) if at_an_end else np.zeros(block.values[0].size, bool)
             ends_unstamped = any(stamps[-1] == 0 for stamps in block.values[len(self._channels) :])
             if blank.all():
                 held += [block] if rows <= _MOST_HELD else []

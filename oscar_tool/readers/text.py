@@ -149,13 +149,15 @@ def _without_surplus(lines: list[str]) -> list[str]:
 
 
 def _settles_point(rows: bytes) -> bool:
-    """Whether these rows show that a point is the decimal mark. It is an error if it may stand between thousands.
+    """Refuse rows in which a point may stand between thousands, and return whether later ones need no check.
 
     It may if it always has three digits after it, and some rows have a whole number in its place.
     """
-    if b"." not in rows or _FRACTION.search(rows):
-        return b"." in rows
-    if len({row.count(b".") for row in re.findall(rb"(?m)^[^#%\n]*[1-9].*", rows)}) > 1:
+    if rows.count(b".") == rows.count(b"\n") * rows[: rows.find(b"\n")].count(b"."):  # as nearly always
+        return False
+    if _FRACTION.search(rows):
+        return True
+    if len({len(re.findall(rb"\d\.\d", row)) for row in re.findall(rb"(?m)^[^#%\n]*[1-9].*", rows)}) > 1:
         raise ValueError(
             "numbers such as 1.059 among whole ones are ambiguous: a point may be a decimal mark or stand between "
             "thousands; settle it with --decimal point or --decimal comma"
