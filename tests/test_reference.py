@@ -79,7 +79,7 @@ def test_behind_a_filter_the_spin_is_missed_with_a_warning_and_found_with_the_re
     options = SPIN | {"signal": 0.01, "correlation_time": 0.1, "t_zero": delay}
     records = [microscope.frequency(60, rng) for _ in range(12)]
     misses = [found for record in records if (found := detect(record, **options)).decision == "H0"]
-    assert len(misses) > 3 and all(found.doubtful and EDGE in found.warnings[-1] for found in misses)
+    assert len(misses) > 3 and all(found.doubtful and EDGE in " ".join(found.warnings) for found in misses)
     runs = [detect(record, response=gain, reference="sine", **options) for record in records]
     assert np.mean([run.decision == "H0" for run in runs]) < 0.02 + Z * binomial_se(0.02, 12)
     outside = [not run.signal_bounds.low < 0.01 < run.signal_bounds.high for run in runs]
@@ -111,7 +111,7 @@ def test_a_filters_edge_is_warned_of_until_it_is_allowed_for(instrument, options
 def test_a_filter_casts_no_doubt_on_a_spin(rng):
     microscope = Microscope(shift=0.02, thermal=4e-3, bandwidth=100)
     found = detect(microscope.frequency(100, rng), t_zero=microscope.response[1], reference="sine", **SPIN)
-    assert found.decision == "H1" and not found.doubtful and "bounds may be too low" in found.warnings[0]
+    assert found.decision == "H1" and not found.doubtful and "may be too low" in found.warnings[0]
 
 
 def test_noise_without_a_filter_seldom_brings_either_warning(rng):

@@ -72,8 +72,8 @@ class Noise:
             remedy = f"give its gain there as --response{sine}, or --response 1 if there is no such filter"
         return [
             f"the noise falls away across the reference frequency, {1 / (2 * (settings.t_skip or 1)):.4g} Hz, as at "
-            'the edge of a phase-locked loop\'s filter; that would weaken the spin, so that "no spin" may not hold '
-            f"and the signal's bounds may be too low: {remedy}"
+            'the edge of a phase-locked loop\'s filter; that would weaken the spin, so that "no spin" may not hold: '
+            f"{remedy}"
         ]
 
     def better_reference(self, settings: Settings, rate: float | None, out_rate: float | None) -> list[str]:

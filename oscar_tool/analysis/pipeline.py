@@ -15,6 +15,7 @@ from oscar_lib.chain.stage import Stateful
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Data
 from oscar_methods.bounds import Bounds, SnrBounds
+from oscar_methods.lookalikes.findings import MISS
 from oscar_methods.lookalikes.hidden_filter import overlooked_filter
 from oscar_methods.spectrum import Spectrum
 from oscar_methods.stats.bank import members_of
@@ -324,8 +325,7 @@ class Pipeline:
             rate=self.tested_rate,
         )
         found = checks.diagnose()
-        found.doubts.extend(settings.doubts)
-        found.doubts.extend(overlooked_filter(self.spectrum, self.stream, self.tested_rate))
+        weakening = settings.doubts + overlooked_filter(self.spectrum, self.stream, self.tested_rate)
         if self.out_rate and any(
             monitor.n and math.sqrt(monitor.variance) > _NO_OSCILLATION * self.out_rate for monitor in raw
         ):
@@ -336,9 +336,10 @@ class Pipeline:
         found.remarks.extend(slips.short_record(settings, self.n_read, self.tested_rate, checks.decision))
         if self.fronts and settings.signal:
             noise = demodulator.Noise(self._frequency_noise.bins(), self.fronts[0].correlator.period)
-            # A filter only weakens the spin, so it cannot have caused the answer "spin".
-            (found.remarks if checks.decision == "H1" else found.doubts).extend(noise.filter_edge(settings))
+            weakening += noise.filter_edge(settings)
             found.remarks.extend(noise.better_reference(settings, self.rate, self.out_rate))
+        for warning in weakening:
+            found.add(warning, MISS)
         gave_the_snr = settings.signal and settings.snr
         if settings.noise_var and statistic.known_noise is None and not gave_the_snr:
             but = ", beyond a check against the quadrature channel" if settings.test == "fisher" else ""
