@@ -126,14 +126,19 @@ def _add_test(parser: _Parser, default: str) -> _Add:
     add("--pmiss", type=float, help="allowed probability of missing the spin (default: 0.02)")
     add("--any-phase", action="store_true", help="allow the spin to lie at any angle between the two channels")
     add("--match-gains", action="store_true", help="allow the two channels' gains to differ by a constant factor")
-    add("--snr-factors", type=numbers, metavar="F[,F...]", help="a bank's SNRs, over the weakest (default: 1,4)")
+    add(
+        "--snr-factors",
+        type=numbers,
+        metavar="F[,F...]",
+        help="a bank's SNRs, over the weakest (default: 1,4; for balanced, 1)",
+    )
     add("--bank-of", choices=("telegraphs", "filters"), help="a bank's members (default: telegraphs)")
     add("--max-samples", type=whole_number, metavar="N", help="force a decision after this many tested samples")
     add("--calibrate", action="store_true", help="find thresholds that give exactly the allowed error rates")
     return add
 
 
-def _add_reading(parser: _Parser, title: str = "reading the file") -> _Add:
+def _add_reading(parser: _Parser, title: str = "reading the recording") -> _Add:
     add = parser.group(title)
     add(
         "--rate", type=_in("Hz"), metavar="HZ", help="samples per second in the recording (default: what the file says)"
@@ -176,7 +181,8 @@ def _add_chain(parser: _Parser) -> _Add:
         "--response",
         type=float,
         metavar="G",
-        help="the instrument's gain at the reference frequency, such as a phase-locked loop's (default: 1)",
+        help="the instrument's gain at the reference frequency, such as a phase-locked loop's: the spin of --signal "
+        "reaches the record G times as large (default: 1)",
     )
     add("--estimator", choices=("lockin", "music"), help="how to find the cantilever's frequency (default: lockin)")
     add("--out-rate", type=_in("Hz"), metavar="HZ", help="frequency estimates per second (default: 8 per --t-skip)")
@@ -195,7 +201,7 @@ def _add_plan(parser: _Parser) -> None:
     add(
         "--noise-density",
         metavar="D",
-        help="white, one-sided, in the signal's unit per root hertz, such as 25mHz; needs --rate",
+        help="the noise: white, one-sided, in the signal's unit per root hertz, such as 25mHz; needs --rate",
     )
     add("--like", metavar="FILE", help="take the rate and the noise from this pilot recording")
     add("--noise", choices=_NOISES, help="with --snr: simulate this kind of noise (default: white)")
@@ -206,7 +212,7 @@ def _add_plan(parser: _Parser) -> None:
     )
     add = parser.group("an image")
     add("--pixels", type=whole_number, metavar="N", help="plan a scan of N pixels; --pfa is then for the whole image")
-    add("--spins", type=whole_number, metavar="K", help="how many of those pixels hold a spin")
+    add("--spins", type=whole_number, metavar="K", help="how many of those pixels hold a spin (default: 1)")
     _add_test(parser, "energy")
     add = parser.group("how the plan is made")
     _add_snr(add, "the SNR of the spin that is really there (default: the weakest to find)", prefix="true-")
@@ -244,8 +250,12 @@ def _add_detect(parser: _Parser) -> None:
         metavar="RAD",
         help="low-pass and subsample the baseband as the paper does, with this cut-off in radians per sample",
     )
-    add("--confirm", action="store_true", help="after finding a spin, read on to ten times the samples, and check them")
-    add("--state", metavar="FILE", help="go on from the run that is saved in this file, and keep it up to date")
+    add(
+        "--confirm",
+        action="store_true",
+        help="in a stream, read on after a spin to ten times the samples, and check them for look-alikes",
+    )
+    add("--state", metavar="FILE", help="save the run in this file; if it exists, go on from it, with its options")
     add("--plot", metavar="FILE", help="draw the evidence and spectra to a .png, .pdf or .svg file")
 
 

@@ -24,6 +24,7 @@ with needs("plot"):
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_HOUR = 3600  # s
 _CHANNEL_COLOURS = BLUE, ORANGE
 _SMOOTH_ENOUGH = 40  # periodograms in a point of a spectrum, which then scatters by 8% in amplitude
 _POINTS_A_DECADE = 6  # of the difference
@@ -92,8 +93,9 @@ def draw_evidence(ax: Axes, detection: Evidence) -> None:
     draw_thresholds(ax, detection.test)
     ax.set_title(f"{detection.title}\n{detection.caption}".strip(), parse_math=False)
     if rate := detection.tested_rate:
-        top = ax.secondary_xaxis("top", functions=(lambda n: np.divide(n, rate), lambda t: np.multiply(t, rate)))
-        top.set_xlabel("time (s)")
+        unit, size = ("h", _HOUR * rate) if numbers[-1] > _HOUR * rate else ("s", rate)
+        top = ax.secondary_xaxis("top", functions=(lambda n: np.divide(n, size), lambda t: np.multiply(t, size)))
+        top.set_xlabel(f"time ({unit})")
 
 
 def _shown(spectrum: Spectrum | None) -> Bins:
