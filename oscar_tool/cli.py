@@ -63,7 +63,7 @@ def _generate(path: str, **options: Any) -> Output:
         options["snr"] = linear_snr("snr", options.get("snr"), options.pop("snr_db"))
     about = generate(path, **options)
     samples = f"{about['samples']:,} {about['stage']} samples at {about['rate']:g} Hz"
-    spin = f"a spin at SNR {about['snr']:g}" if about["snr"] else "no spin"
+    spin = f"a spin at SNR {about['snr']:.3g}" if about["snr"] else "no spin"
     return f"Wrote {path}: {samples}, {spin}, seed {about['seed']}", about
 
 

@@ -76,8 +76,8 @@ class PhysicalOptions:
         value = self.signal.to(unit)
         if value is None and not unit:
             raise ValueError(
-                f"the recording names no unit, so --signal {self.signal} cannot be converted: "
-                "give it as a bare number, in the unit that the recording's numbers are in"
+                f"the recording names no unit, or one that oscar info shows to be in doubt, so --signal {self.signal} "
+                "cannot be converted: give it as a bare number, in the unit that the recording's numbers are in"
             )
         if value is None:
             raise ValueError(

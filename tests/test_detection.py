@@ -187,7 +187,7 @@ def test_a_growing_file_goes_on_and_an_edited_one_is_refused(tmp_path, rng):
         (np.r_[x[:500], x[501:]], {}, "differs"),
         (x[:900], {}, "shorter"),
         (x, {"snr": 0.02}, "snr was 0.01"),
-        (np.r_[rng.standard_normal(600_000), np.nan], {}, "no number"),
+        (np.r_[rng.standard_normal(600_000), np.nan, 1.0], {}, "no number"),
         (np.ones(50), {}, "constant"),
     ):
         with pytest.raises(ValueError, match=cause):

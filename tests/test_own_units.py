@@ -133,7 +133,9 @@ def test_a_scale_that_was_not_applied_matters_to_a_signal_with_a_unit(tmp_path):
         for name, samples in zip("XY", PAIR[:, :500], strict=True):
             file.create_dataset(name, data=np.int16(100 * samples)).attrs.update(unit="mHz", gain=0.01)
     options = {"match_gains": True, "flip_prob": FLIP_PROB}
-    assert "gain" in detect(tmp_path / "a.h5", signal="4mHz", **options).warnings[0]
+    with pytest.raises(ValueError, match="in doubt"):
+        detect(tmp_path / "a.h5", signal="4mHz", **options)
+    assert "gain" in detect(tmp_path / "a.h5", signal=400, **options).warnings[0]
 
 
 def test_a_stream_and_a_resumed_run_give_the_result_of_the_whole_file(folder, tmp_path, monkeypatch):

@@ -72,7 +72,7 @@ def labelled(name: str, unit: str) -> str:
 
 def _about(n: float, rate: float | None) -> str:
     """An approximate number of samples, to two digits, and its duration."""
-    return samples(round(float(f"{n:.2g}")), rate)
+    return f"{float(f'{n:.2g}'):,.0f}" + (f" ({duration(n / rate)})" if rate else "")
 
 
 def _with_unit(number: str, unit: str | None) -> str:
