@@ -205,15 +205,16 @@ def test_an_unsigned_variable_that_stays_at_the_fill_value_is_said(counts, unwri
     assert ("fill value" in " ".join(info(path).warnings)) == said
 
 
-@pytest.mark.parametrize("valid", [np.int16([0, -536]), np.int32([0, 65_000])], ids=["its own type", "a wider type"])
-def test_the_valid_range_of_an_unsigned_variable_is_unsigned(valid, tmp_path):
+@pytest.mark.parametrize("kind", ["i2", "i4"], ids=["its own type", "a wider type"])
+@pytest.mark.parametrize(("key", "value"), [("valid_range", [0, 65000]), ("valid_max", 65000), ("_FillValue", 65001)])
+def test_the_valid_range_of_an_unsigned_variable_is_unsigned(key, value, kind, tmp_path):
     counts = np.round(1000 * X + 40_000).astype("u2")
     counts[7] = 65_001
     with netcdf_file(path := tmp_path / "a.nc", "w") as file:
         file.createDimension("n", N)
         variable = file.createVariable("x", "h", ("n",))
         variable[:] = counts.view("i2")
-        variable._attributes.update(_Unsigned="true", valid_range=valid)
+        variable._attributes.update({"_Unsigned": "true", key: np.array(value).astype(kind)})
     (channel,) = info(path).channels
     assert (channel.missing, channel.mean) == (1, pytest.approx(np.delete(counts, 7).mean()))
 

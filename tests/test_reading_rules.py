@@ -45,7 +45,7 @@ def test_a_second_heading_or_setting_must_be_the_first(first, second, mark, row,
     [
         "X overload", "time series resumed", "Y is noisier than X", "X, Y saturated", "paused, then resumed", "-----",
         "Sensitivity: 10 mV", "Started: 2024-03-05 12:00:00", "3.49,0.5,0.25", "rate: 100.0 Hz", "T = 4.2 K",
-        "a gap", "",
+        "a gap", "A", "",
     ],
 )  # fmt: skip
 def test_a_remark_among_the_rows_changes_nothing(remark, row, tmp_path):
@@ -74,6 +74,7 @@ def test_more_cells_than_names(rows, delimiter, tmp_path):
         ("rate: 50 Hz per channel", 50), ("rate=50 Hz gain=3", 50), ("rate: 50 s: 3", 50),
         ("rate: 2^10 Hz", None), ("rate: 2**10", None), ("rate: 5 * 100 Hz", None), ("rate: 5×10³ Hz", None),
         ("rate: 1000 Hz / 4", None), ("rate: 10-20 Hz", None), ("dt: 1/128", None), ("rate: 10_000", None),
+        ("rate: 6 (per minute)", None), ("rate: 5 (x100)", None), ("rate: 5 Hz x 4", None), ("rate: 5 (set)", 5),
         ("rate: 1.5 10^3", None), ("rate: 10k", None), ("dt: 00:00:01", None), ("rate: 1e3.5", None),
     ],
 )  # fmt: skip
@@ -150,8 +151,11 @@ def test_a_time_with_two_units_gives_no_rate(tmp_path):
 
 @pytest.mark.parametrize(
     ("key", "value", "unit"),
-    [("multiplier", 0.002, None), ("calibration", "2 uV/count", None), ("gain", 1, "V"), ("sensitivity", "10 mV", "V")],
-)
+    [
+        ("multiplier", 0.002, None), ("calibration", "2 uV/count", None),
+        ("gain", 1, "V"), ("sensitivity", "10 mV", "V"), ("filter_slope", 24, "V"),
+    ],
+)  # fmt: skip
 @pytest.mark.parametrize("suffix", ["txt", "npz", "mat"])
 def test_a_scale_that_was_not_applied_takes_the_unit_away(key, value, unit, suffix, tmp_path):
     settings = {"X_unit": "V", "Y_unit": "V", f"X_{key}": value, f"Y_{key}": value}

@@ -20,8 +20,9 @@ _NAME_OF_TEXT = re.compile(r"(notes?|comments?|remarks?|labels?|events?|text|mes
 _SURELY_A_UNIT = re.compile(rf"[\[(].+[\])]|(?!V$){units.UNMISTAKABLE}|[pnuµμm]s")
 _NUMERIC_SETTING = re.compile(
     r"""(?<![^\W\d]) ([^\W\d][^:=,;"]{0,40}) "? \s*[:=]\s* (?> ([\d.,]*\d (?:['’\s]\d{3}\b)* (?:[eE][+-]?\d+)?) )
-    (?> [\s,;\[(]* ((?i:[kmg]?(?:hz|sa?/s)|[mµμun]?s(?:ec)?|min))\b(?![:=]) | [ ]?([\w/]+)\b(?![:=]) | )  # a unit
-    (?! [^\w,;"\t\[(]* \d )  # no more of the value may follow, as it does in 2^7""",
+    (?> [\s,;\[(]* ((?i:[kmg]?(?:hz|sa?/s)|[mµμun]?s(?:ec)?|min))\b(?![:=]) | [ ]?([\w/]+)\b(?![:=])  # a unit,
+      | (?! \s*[\[(] [^\])]* (?:\d|/|per) ) )  # or none, and no remark that may be one
+    (?! (?:[^\w,;"\t\[(]|x)* \d )  # no more of the value may follow, as it does in 2^7""",
     re.VERBOSE,
 )
 _UNIT_SETTING = re.compile(
@@ -248,7 +249,7 @@ def is_other_heading(line: str, delimiter: str, heading: Heading) -> bool:
     for cells in splittings:
         known = [c for c in cells if labels.parse(c).key in names or labels.parse(c).unit or units.is_unit(c)]
         is_row_of_words = len(cells) == len(heading.names) > 1 and re.fullmatch(r"[^\W\d][^ :=]*", line.strip())
-        if len(cells) >= len(heading.names) - 1 and (2 * len(known) > len(cells) or is_row_of_words):
+        if (len(cells) > 1 or len(heading.names) == 1) and (2 * len(known) > len(cells) or is_row_of_words):
             return True
     return False
 

@@ -8,8 +8,8 @@ from .column_units import take_unit_away
 from .table import SHORT, Column, ColumnTable, KeyValues, Stake, ancestry, basename, parent
 
 _MAY_BE_A_SCALE = re.compile(
-    r"(?<!vertical)(?<!horizontal)scal(e|ing)|(?<!quality)factor|"  # but not a screen's scale, nor a cantilever's Q
-    r"gain|slope|calib|conversion|multiplier|sensitivity|lsb|per(count|bit|div)"
+    r"(?<!vertical)(?<!horizontal)scal(e|ing)|(?<!quality)factor|"  # but not a screen's, nor a cantilever's Q
+    r"gain|(?<!filter)slope|calib|conversion|multiplier|sensitivity|lsb|per(count|bit|div)"
 )
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?", re.IGNORECASE)
 #: A value such as "10", "[2, 3]", "20 dB" or "5 uV/count". One such as "10 mV" is an input's range, and no scale.
@@ -37,7 +37,8 @@ def doubt_scales(table: ColumnTable, channels: list[Column]) -> None:
         own = [possible_scales(column.settings) | _naming(column, around) for column in columns]
         differ = len({frozenset(scales.values()) for scales in own}) > 1
         for column, scales in zip(columns, own, strict=True):
-            is_raw = axes.is_whole(column.head) or "scalefactor" in map(labels.plain, scales)
+            is_sure = any(isinstance(found[0], str) or key == "scale_factor" for key, found in scales.items())
+            is_raw = is_sure or axes.is_whole(column.head)
             # One number for the whole file cannot set one channel against another.
             keys = [*scales, *lists, *(of_groups[group] if is_raw and group else ())]
             if not keys or column.leaf in keys:
@@ -46,7 +47,7 @@ def doubt_scales(table: ColumnTable, channels: list[Column]) -> None:
             if column.unit and (scales or is_raw):
                 take_unit_away(table, column, doubt)
             elif is_raw:
-                table.pass_over(f"{column.name!r} holds raw counts: {doubt}", Stake.SAMPLES, column.name)
+                table.pass_over(f"{column.name!r} may hold raw counts: {doubt}", Stake.SAMPLES, column.name)
             elif differ or lists:
                 table.pass_over(f"{column.name!r} may differ in size: {doubt}", Stake.UNITS, column.name)
 

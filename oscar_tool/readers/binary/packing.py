@@ -45,10 +45,10 @@ class Packing:
 
     def unpack(self, stored: np.ndarray) -> Array:
         """The `stored` numbers as floats, still unscaled, with NaN for those that are missing or not valid."""
-        signed = values = np.ascontiguousarray(stored, dtype=np.float64)
+        values = np.ascontiguousarray(stored, dtype=np.float64)
         if self.unsigned:
-            values = signed % 256.0**stored.dtype.itemsize
-        absent = [signed == mark for mark in self.missing]
+            values = values % 256.0**stored.dtype.itemsize
+        absent = [values == mark for mark in self.missing]
         if math.isfinite(self.lowest) or math.isfinite(self.highest):
             absent.append((values < self.lowest) | (values > self.highest))
         for rows in absent:
@@ -128,14 +128,12 @@ def _is_unsigned(dtype: np.dtype, own: dict[str, str]) -> bool:
 
 
 def _packing(own: dict[str, str], dtype: np.dtype) -> Packing:
-    missing = tuple(mark for mark in _numbers(own, "fillvalue", "missingvalue") if not math.isnan(mark))
+    missing = [mark for mark in _numbers(own, "fillvalue", "missingvalue") if not math.isnan(mark)]
     bounds = _numbers(own, "validrange") or [-math.inf, math.inf]
-    lowest = (_numbers(own, "validmin") or bounds)[0]
-    highest = (_numbers(own, "validmax") or bounds)[-1]
-    unsigned = _is_unsigned(dtype, own)
-    if unsigned:  # the bounds have the variable's own type, so they are stored as signed too
-        lowest, highest = (x % 256.0**dtype.itemsize if math.isfinite(x) else x for x in (lowest, highest))
-    return Packing(missing, lowest, highest, unsigned)
+    marks = [(_numbers(own, "validmin") or bounds)[0], (_numbers(own, "validmax") or bounds)[-1], *missing]
+    if unsigned := _is_unsigned(dtype, own):  # they have the variable's own type, so they are stored as signed too
+        marks = [x % 256.0**dtype.itemsize if math.isfinite(x) else x for x in marks]
+    return Packing(tuple(marks[2:]), marks[0], marks[1], unsigned)
 
 
 def _apply_scale(column: Column, scopes: list[dict[str, str]], conventions: Sequence[_ScaleKeys]) -> None:

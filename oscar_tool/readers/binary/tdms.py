@@ -62,7 +62,7 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
     """Describe a TDMS file, as the package's docstring lays down."""
 
     def note(record: logging.LogRecord) -> bool:
-        if not record.getMessage().startswith("Unsupported scale"):  # `_add_channel` says that, of its channel
+        if not record.getMessage().startswith("Unsupported scale"):  # `scales` says that, of its channel
             table.note(record.getMessage())
         return False
 
@@ -115,14 +115,13 @@ def _add_channel(table: ArrayTable, name: str, channel: TdmsChannel, scopes: lis
         history = next((history for last, history in scopes if any(key.startswith(keys) for key in last)), [])
         if not _check_constant(table, name, history, keys, len(channel)):
             return
-    if kind := _unsupported_scale([last for last, _ in scopes]):
-        if channel.scaler_data_types:  # DAQmx data have no values at all without their scale
-            table.leave_out(name, f"has a scale of the type {kind}, which npTDMS cannot apply")
-            return
-        text = f"{name!r} is not scaled as the file asks, because npTDMS cannot apply a scale of the type {kind}"
-        table.pass_over(text, Stake.SAMPLES, name)
+    kind = _unsupported_scale([last for last, _ in scopes])
+    if kind and channel.scaler_data_types:  # DAQmx data have no values at all without their scale
+        table.leave_out(name, f"has a scale of the type {kind}, which npTDMS cannot apply")
+        return
     stored = Stored(name, (len(channel),), partial(_pieces, channel), group=channel.group_name)
     stored.settings = [(key, value) for key, value in _settings(channel.properties) if not key.startswith("wf_")]
+    stored.settings += [(f"scale of the type {kind}", kind)] if kind else []
     if any(key.startswith("wf_") for key in channel.properties):
         stored.segments, stored.origins = _clock(scopes[0][1])
     table.add(stored)
