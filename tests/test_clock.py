@@ -1,6 +1,7 @@
 """The clock: along a record, between segments and from file to file."""
 
 import datetime as dt
+import functools
 
 import h5py
 import numpy as np
@@ -137,9 +138,16 @@ DATED = ["lvm", "tdms", "since", "parquet", "nanoseconds", "attribute", "%d/%m/%
     [*((kind, 43_198) for kind in (*DATED, "%H:%M:%S.%f")), *((kind, 7 * 86_400 + 43_199) for kind in DATED[-2:])],
 )
 def test_files_must_follow_one_another(kind, start, tmp_path):
-    def run(later, **options):
-        (state := tmp_path / "s.json").unlink(missing_ok=True)
+    state = tmp_path / "s.json"
+
+    @functools.cache
+    def state_after_the_first(**options):
+        state.unlink(missing_ok=True)
         detect(part(tmp_path, kind, slice(0, 200), start), state=state, **options)
+        return state.read_bytes()
+
+    def run(later, **options):
+        state.write_bytes(state_after_the_first(**options))
         return detect(part(tmp_path, kind, slice(200, N), start + later), state=state, **options)
 
     assert not run(2, **STRICT).warnings

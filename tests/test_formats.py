@@ -354,6 +354,8 @@ def test_dates_stored_as_text_are_a_clock(suffix, tmp_path):
     assert info(write(tmp_path, suffix, {"when": dates} | PAIR)).rate == 100
 
 
-def test_a_first_0_among_whole_numbers_is_kept_but_not_in_silence(tmp_path):
-    path = write(tmp_path, "csv", {"0": COUNTS["x"]})
-    assert info(path).channels[0].n == N + 1 and "--skip-rows 1" in info(path).warnings[0]
+def test_a_first_0_among_whole_numbers_is_a_sample_if_it_can_be_one(tmp_path):
+    summary = info(write(tmp_path, "csv", {"0": COUNTS["x"]}))
+    assert (summary.channels[0].n, summary.warnings) == (N + 1, [])
+    summary = info(write(tmp_path, "csv", {"0": 20_000 + COUNTS["x"]}))
+    assert summary.channels[0].n == N and "padding" in summary.warnings[0]

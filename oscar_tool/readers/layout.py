@@ -140,7 +140,8 @@ def _settle_commas(best: Layout, body: list[str], delimiter_is_given: bool) -> L
     else:
         with_commas = Layout(best.delimiter, ",")
         best = Layout(best.delimiter, ".")
-    lead = _digits_read(best, rows) - _digits_read(with_commas, rows)
+    leads = (_digits_read(best, some) - _digits_read(with_commas, some) for some in (rows[-_TAIL:], rows))
+    lead = next(filter(None, leads), 0)
     has_commas = any("," in cell for line in rows for cell in split(line, with_commas.delimiter))
     if lead or not has_commas or not _digits_read(best, rows):
         return with_commas if lead < 0 else best

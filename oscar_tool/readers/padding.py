@@ -47,14 +47,14 @@ def trim_heads(table: ColumnTable, open_again: Callable[[], ColumnTable] | None)
 
 
 def _take_heads(columns: list[Column], values: list[Array]) -> bool:
-    """Make the filled rows of `values` the heads, if there are enough. A time may have been filled in beforehand."""
+    """Make the filled rows of `values` the heads, and return whether they will do. A time may be filled in early."""
     stored = (x + column.zero - column.offset for column, x in zip(columns, values, strict=True))
     signals = (x for x in stored if not (np.all(x[-1:] > 0) and np.all(x[1:] >= x[:-1])))
     filled = np.flatnonzero(np.any([np.abs(x) > 0 for x in signals], axis=0))
     if filled.size >= _FEWEST_ROWS:
         for column, x in zip(columns, values, strict=True):
             column.head = x[filled[0] : filled[-1] + 1][:HEAD_ROWS]
-    return filled.size >= _FEWEST_ROWS
+    return filled.size >= min(_FEWEST_ROWS, values[0].size)
 
 
 class Padding:

@@ -228,12 +228,9 @@ class TextTable(ColumnTable):
                 "the heading is one name short, and is taken to start at the first column; if it starts at the second, "
                 f"give --skip-rows {self._lines_above} and choose the channels by position with --channel"
             )
-        zero = "the first 0, which pandas writes above a series,"
         if heading.names == ["0"]:
             advice = f"if so, give --skip-rows {self._lines_above}; if not, write it as 0.0"
-            self.note(f"{zero} is taken as a heading: {advice}")
-        elif not self._lines_above and self._pending.startswith(b"0\n") and np.count_nonzero(self.columns[0].head) > 20:
-            self.note(f"{zero} is taken as a sample: if so, write it as 0.0; if not, give --skip-rows 1")
+            self.note(f"the first 0, which pandas writes above a series, is taken as a heading: {advice}")
 
     def _check_comment(self, comment: str, line: int) -> None:
         """Refuse a comment among the rows that is another heading, or that changes a rate, a unit or a scale."""
