@@ -135,3 +135,14 @@ def test_channels_that_become_identical_are_named(start, suffix, tmp_path, rng, 
     assert f"identical from sample {start + 1:,}," in samples_and_warnings(path)[1]
     assert "identical" in info(path).warnings[0]
     assert not samples_and_warnings((x.round(), y[::-1].round()))[1]
+
+
+def test_a_logger_may_read_one_value_a_few_times(rng):
+    x = rng.standard_normal(20_000)
+    x[100:107] = x[100]
+    assert not samples_and_warnings(x, pair=False)[1]
+
+
+def test_a_short_record_that_starts_from_rest_keeps_its_clock(tmp_path):
+    (tmp_path / "a.txt").write_text("0 0 0\n0.5 1.5 -2.5\n1.0 -0.5 0.7\n")
+    assert (info(tmp_path / "a.txt").rate, info(tmp_path / "a.txt").channels[0].n) == (2, 3)
