@@ -95,8 +95,18 @@ def test_info_of_arrays_is_that_of_their_file(tmp_path):
 
 @pytest.mark.parametrize(
     ("mean", "std", "printed"),
-    [(0.02287375651, 1.2345, "0.02 1.23"), (1e7 + 0.1255642, 6.5432e-4, "10000000.125564 0.000654"), (-1e-9, 2, "0 2")],
-)
+    [
+        (0.02287375651, 1.2345, "0.02 1.23"), (1e7 + 0.1255642, 6.5432e-4, "10000000.125564 0.000654"),
+        (-1e-9, 2, "0 2"), (-23.4, 1004.3, "-20 1000"),
+    ],
+)  # fmt: skip
 def test_info_prints_the_mean_to_the_digits_of_the_spread(mean, std, printed):
     row = str(info(mean + std * (Y - Y.mean()) / Y.std())).splitlines()[2]
     assert " ".join(row.split()[3:]) == printed
+
+
+def test_the_picture_of_info_names_the_unit_that_it_shows_and_no_other(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("oscar_tool.plots.save_overview", lambda overview, path: drawn.append(overview))
+    info(write(tmp_path, "csv", {"X (Hz)": X, "Y [mHz]": 1000 * Y}), plot=tmp_path / "a.png")
+    assert (drawn[0].names, drawn[0].units) == (["X", "Y"], ["Hz", "Hz"])

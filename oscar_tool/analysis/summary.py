@@ -10,7 +10,7 @@ from oscar_lib._checks import Array
 from oscar_lib._display import Readable, printable, progress_bar
 from oscar_lib._files import PathLike
 
-from ..readers import units
+from ..readers import labels, units
 from ..readers.recording import PathOrArrays, Reading, Recording
 from ..readers.table import showing_a_way_out
 from .channels import Request, Source
@@ -19,7 +19,7 @@ from .repeats import Repeats
 
 _PARTS = ("in-phase", "quadrature")
 _DIGITS = 3  # of a standard deviation, which takes 5,000 samples to know to 1%
-_NO_RATE = "not in the file (give --rate or --time-unit where it is needed)"
+_NO_RATE = "not known from the file (give --rate or --time-unit where it is needed)"
 
 
 @dataclass
@@ -111,7 +111,7 @@ class Info(Readable):
             if channel.rate != self.rate:
                 remarks.append(f"{channel.rate:,.10g} Hz" if channel.rate else "rate unknown")
             mean = "-" if channel.mean is None else _rounded(channel.mean, channel.std or 0.0)
-            std = "-" if channel.std is None else f"{channel.std:.{_DIGITS}g}"
+            std = "-" if channel.std is None else _rounded(channel.std, channel.std)
             name = printable(channel.name)
             rows.append((name, printable(channel.unit or "-"), f"{channel.n:,}", mean, std, ", ".join(remarks)))
         name_width = max(len(row[0]) for row in rows)
@@ -151,6 +151,12 @@ def _alike(recording: Recording) -> list[list[int]]:
     return list(sets.values())
 
 
+def _without_unit(name: str) -> str:
+    """A picture gives the unit that it has converted a channel to, which need not be the one in its `name`."""
+    label = labels.parse(name)
+    return f"{label.name} {label.tag}".strip() if label.unit else name
+
+
 class _Picture:
     """Feeds an `Overview` with the channels that `detect` would take, or else with the first."""
 
@@ -158,13 +164,13 @@ class _Picture:
         self._shown = chosen or recording.channels[:1]
         first, *others = (recording.table.columns[k] for k in self._shown)
         self._factors = [1.0]
-        labels = [first.unit]
+        shown_units = [first.unit]
         for column in others:
             factor = units.factor(column.unit, first.unit) if column.unit and first.unit else None
             self._factors.append(factor or 1.0)
-            labels.append(first.unit if factor else column.unit)
-        names = [recording.name(k) for k in self._shown]
-        self.overview = Overview(names, labels, recording.timing(self._shown[0]).rate)
+            shown_units.append(first.unit if factor else column.unit)
+        names = [_without_unit(recording.name(k)) for k in self._shown]
+        self.overview = Overview(names, shown_units, recording.timing(self._shown[0]).rate)
 
     def update(self, block: dict[int, Array]) -> None:
         if all(k in block for k in self._shown):
