@@ -105,6 +105,8 @@ def test_the_unit_of_a_rate_may_stand_in_another_line(head, rate, tmp_path):
         ({"settings": {"fs": 2}, "units": {"fs": "kHz"}}, 2000),
         ({"settings": {"dt": 4}, "about": {"dt_units": "ms"}}, 250),
         ({"dt": 4, "about": {"unit of the spacing": "ms"}}, None),
+        ({"dt": 4, "filter": {"unit": "ms"}}, None),
+        ({"dt": 4, "log": {"time": TIME[:200], "temperature": X[:200], "time_unit": "ms"}}, 0.25),
     ],
 )
 def test_the_unit_of_a_rate_may_stand_in_another_group(beside, rate, suffix, tmp_path):

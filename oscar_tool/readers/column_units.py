@@ -74,13 +74,15 @@ def _stated_units(table: ColumnTable) -> _Statements:
 
 
 def units_elsewhere(table: ColumnTable) -> tuple[dict[str, str], list[str]]:
-    """The units that a bare time or rate in `table` may have: by subject, from any group; and stray ones."""
+    """The units that a bare time or rate in `table` may have: by subject, from other groups; and stray ones."""
     settings = [pair for pairs in table.settings.values() for pair in pairs]
-    stated = _stated_units(table).values()
+    occupied = {column.group for column in table.columns} - {""}  # what these state is about their own columns
+    stated = [found for group, found in _stated_units(table).items() if group not in occupied]
     by_subject = {subject: unit for group in stated for subject, found in group.items() for unit in found}
+    of_all = by_subject.pop("", None)
     known = {labels.plain(key) for key, _ in settings} | set(map(_name, table.columns))
-    owned = {by_subject[subject] for subject in known & by_subject.keys() - {""}}
-    owned |= {column.unit for column in table.columns} - {by_subject.get("")}
+    owned = {by_subject[subject] for subject in known & by_subject.keys()}
+    owned |= {column.unit for column in table.columns} - {of_all}
     mentioned = (unit for _, value in settings for unit in _OTHER_PACE.findall(value[:SETTING_LENGTH]))
     return by_subject, [unit for unit in dict.fromkeys(mentioned) if unit not in owned]
 
