@@ -175,6 +175,14 @@ def test_a_spin_in_a_stream_is_provisional_until_it_is_confirmed(monkeypatch, rn
     assert [detect(pair[:, :n], confirm=True, **SPIN).provisional for n in (enough - 1, enough)] == [True, False]
 
 
+def test_a_confirmation_ends_with_its_control(monkeypatch, rng):
+    pair = night(rng, 6000, shift=8e-3)
+    enough = 3 * detect(pair, **SPIN).n
+    pair[0, -1000] = np.inf  # which would be refused, if the stream were read that far
+    found = streamed(pair, monkeypatch, confirm=True, control=pair[1, :enough])
+    assert found.provisional and found.n_read == enough
+
+
 def test_no_spin_needs_no_confirmation(monkeypatch, rng):
     found = streamed(night(rng, 6000, shift=0), monkeypatch, confirm=True)
     assert found.decision == "H0" and not found.provisional and found.n_read < 10 * found.n
@@ -218,6 +226,10 @@ def test_a_signal_far_above_the_record_gives_no_confident_answer(signal, unit, t
     found = detect(path, **SPIN | {"signal": signal})
     assert found.doubtful and "check the unit of --signal" in found.warnings[0]
     assert not detect(path, **SPIN | {"signal": 5 * pair.std()}).warnings
+
+
+def test_a_few_samples_say_nothing_of_the_spread():
+    assert not detect(([1.0, 1.02, 0.99], [0.3, -1.2, 0.8]), signal=1, flip_prob=0.04).warnings
 
 
 @pytest.mark.parametrize("options", [{}, {"test": "telegraph", "noise_var": SPREAD**2}])
