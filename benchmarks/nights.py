@@ -9,35 +9,38 @@ import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from oscar_lib import physical
-from oscar_tool import detect, plan
+from oscar_tool import Detection, detect, plan
 from oscar_tool.analysis.pipeline import Pipeline
 from oscar_tool.analysis.settings import Settings
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from microscope import Microscope
 
-SPIN = {"signal": 4e-3, "correlation_time": 0.76}
-LOCK_IN = SPIN | {"rate": 43}
-FREQUENCY = SPIN | {"stage": "frequency", "t_skip": 0.005, "rate": 1600}
+SPIN: dict[str, Any] = {"signal": 4e-3, "correlation_time": 0.76}
+LOCK_IN: dict[str, Any] = SPIN | {"rate": 43}
+FREQUENCY: dict[str, Any] = SPIN | {"stage": "frequency", "t_skip": 0.005, "rate": 1600}
 
 
-def mean(values):
-    return f"{np.mean(values):.3g} ± {stats.sem(values):.2g}"
+def mean(values: ArrayLike) -> str:
+    return f"{np.mean(np.asarray(values)):.3g} ± {stats.sem(values):.2g}"
 
 
-def started(rate, **options):
+def started(rate: float, **options: Any) -> Pipeline:
     """The pipeline of `detect`, for a record that is too long to hold, or that must stop at the very decision."""
     tested_rate = physical.baseband_rate(options["t_skip"]) if "t_skip" in options else rate
     settings = Settings(None, signal=4e-3, flip_prob=physical.flip_prob(0.76, tested_rate), **options)
     return Pipeline(settings, settings.sprt(), rate)
 
 
-def reference(rng):
+def reference(rng: Generator) -> None:
     """Detector noise of 14.1 mHz/√Hz at the reference frequency, which rises as f."""
     microscope = Microscope(shift=0, detector=1e-4)
     pilots = {
@@ -46,8 +49,8 @@ def reference(rng):
     }
     for stage, (rate, pilot) in pilots.items():
         for waveform in ("square", "sine"):
-            planned = plan(like=pilot, **FREQUENCY | {"stage": stage, "rate": rate, "reference": waveform})
-            print(f"{stage}, {waveform}: plan --like gives {planned.h1.asn / planned.rate / 3600:.2f} h")
+            planned = plan(like=pilot, stage=stage, t_skip=0.005, rate=rate, reference=waveform, **SPIN)
+            print(f"{stage}, {waveform}: plan --like gives {planned.h1.asn / microscope.reference / 3600:.2f} h")
             print(*planned.warnings, sep="\n")
     hours = []
     for _ in range(30):
@@ -58,13 +61,13 @@ def reference(rng):
     print(f"frequency, sine: 30 runs with the spin took {mean(hours)} h")
 
 
-def response(rng):
+def response(rng: Generator) -> None:
     """A two-pole filter in the demodulator, noise of 4 mHz/√Hz, and 40 records of 15 minutes with the spin."""
     for bandwidth in (100, 70):
         microscope = Microscope(thermal=4e-3, bandwidth=bandwidth)
         gain, delay = microscope.response
         choices = {"": {}, "--response": {"response": gain}, "both": {"response": gain, "reference": "sine"}}
-        runs = {name: [] for name in choices}
+        runs: dict[str, list[Detection]] = {name: [] for name in choices}
         for _ in range(40):
             record = microscope.frequency(900, rng)
             for name, options in choices.items():
@@ -76,7 +79,7 @@ def response(rng):
             print(f"{bandwidth} Hz, {name or 'neither':10}: {len(misses)} missed, {unwarned} unwarned; {warned} warned")
 
 
-def confirm(rng):
+def confirm(rng: Generator) -> None:
     """100 streams without a spin, with 1/f noise in X that equals the white noise at the spin's corner frequency."""
     microscope = Microscope(shift=0, thermal=8e-3)
     size = 1 << 19
@@ -96,7 +99,7 @@ def confirm(rng):
     print(f"{confirmed} unwarned after ten times the samples")
 
 
-def offsets(rng):
+def offsets(rng: Generator) -> None:
     """100 runs over four files of 10 minutes, in 12 mHz/√Hz. Each file has new offsets of the noise's own size."""
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{k}.npy") for k in range(4)]
@@ -116,7 +119,7 @@ def offsets(rng):
             print(f"{kind}: {len(spins)} spins, {trusted} of them not doubtful; {warned} runs warned")
 
 
-def bounds(rng):
+def bounds(rng: Generator) -> None:
     """Files of three hours in 8 mHz/√Hz, 50 of each kind, and one kind of 30 hours."""
     usual = Microscope(thermal=8e-3)
     kinds = {
@@ -136,13 +139,14 @@ def bounds(rng):
             print(f"{name}, {key}: {low} to {high} mHz; the truth is outside {outside} of {len(ends)}")
 
 
-def clean(rng):
-    """How many of 200 sound records have any warning. Their lengths run from 20 s to 10 minutes."""
+def clean(rng: Generator) -> None:
+    """How many of 200 records have any warning. Their lengths run from 20 s to 10 minutes."""
     kinds = {
         "lock-in": (Microscope(thermal=5e-3), LOCK_IN),
         "frequency, white, square": (Microscope(thermal=5e-3), FREQUENCY),
         "frequency, white, sine": (Microscope(thermal=5e-3), FREQUENCY | {"reference": "sine"}),
-        "frequency, drift and hum, square": (Microscope(thermal=5e-3, drift=1, hum=(50, 0.1)), FREQUENCY),
+        "frequency, drift and hum at 60 Hz": (Microscope(thermal=5e-3, drift=1, hum=(60, 0.1)), FREQUENCY),
+        "the same at 50 Hz, in step with the reference": (Microscope(thermal=5e-3, drift=1, hum=(50, 0.1)), FREQUENCY),
         "frequency, detector noise, sine": (Microscope(detector=3e-5), FREQUENCY | {"reference": "sine"}),
     }
     for name, (microscope, options) in kinds.items():
