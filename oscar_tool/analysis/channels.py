@@ -195,6 +195,11 @@ class Source:
             self._recording.pipe.before_waiting = action
 
     @property
+    def padding_before(self) -> int:
+        """The rows of padding before the first sample. Releases up to 0.3.0 counted such zeros as samples."""
+        return self._recording.padding.start
+
+    @property
     def varies(self) -> bool:
         """Whether no tested channel has been constant so far."""
         return not self._constant or self._count == 1
