@@ -34,6 +34,7 @@ FLIP_PROBS = (1e-4, 0.04, 0.45)
 LONGEST_RUN = 1e6  # samples
 SAMPLES = 1e8  # for the runs of a cell under one hypothesis; three times as many if they serve several cells
 WEAKEST_AFFORDABLE = 0.05  # peak density
+STRONGEST_FOR_THE_LAW = 50  # peak density; a stronger spin's test lasts a few blocks, and jumps with their rounding
 PILOT = 8000  # correlation times
 
 
@@ -87,7 +88,7 @@ def planned(name: str, snr: float, flip_prob: float, seed: int) -> Plan:
 @cache
 def real_runs(name: str, snr: float, flip_prob: float, samples: float) -> list[Runs]:
     found = planned(name, snr, flip_prob, 0)
-    count = int(np.clip(samples / found.h0.asn, 200, 1000))
+    count = int(np.clip(samples / found.h0.asn, 200, 500))
     correlation_time = physical.correlation_time(found.h1_flip_prob or flip_prob, 1)
     chunks = instrument(name, flip_prob).chunks(correlation_time, np.random.default_rng([2, count]))
     channels = found.test.statistic.channels
@@ -118,11 +119,11 @@ def carried_over(name: str, snr: float, flip_prob: float) -> list[Runs]:
     return [runs._replace(length=runs.length * factor) for runs in real_runs(name, stronger, faster, 3 * SAMPLES)]
 
 
-def grid(names: list[str]) -> None:
+def grid(names: list[str], flip_probs: list[float]) -> None:
     print("test, flip probability, dB | plan's CPU s | reference | for H0 and H1: excess ± runs' (plan's) error; rates")
     for name in names:
         planned(name, 0.1, 0.04, 0)  # compiles
-        for flip_prob in FLIP_PROBS:
+        for flip_prob in flip_probs:
             flip_prob = min(flip_prob, 0.25) if name == "match-gains" else flip_prob
             noise_for(name, flip_prob)
             for level in LEVELS_DB:
@@ -130,7 +131,7 @@ def grid(names: list[str]) -> None:
                 start = time.process_time()
                 found = planned(name, snr, flip_prob, seed=1 - level)
                 spent = time.process_time() - start
-                is_real = found.h0.asn < LONGEST_RUN
+                is_real = found.h0.asn < LONGEST_RUN or peak_density(snr, flip_prob) > STRONGEST_FOR_THE_LAW
                 both = real_runs(name, snr, flip_prob, SAMPLES) if is_real else carried_over(name, snr, flip_prob)
                 cells = [
                     f"{outlook.asn / runs.length - 1:+.1%} ± {runs.relative_error:.1%} "
@@ -157,6 +158,10 @@ def scatter(names: list[str], seeds: int = 12) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--tests", nargs="+", choices=STATISTICS, default=list(STATISTICS), help="only these rows")
+    parser.add_argument("--flip-probs", nargs="+", type=float, default=FLIP_PROBS, help="only these columns")
     parser.add_argument("--scatter", action="store_true", help="compare the stated errors with that between seeds")
     arguments = parser.parse_args()
-    (scatter if arguments.scatter else grid)(arguments.tests)
+    if arguments.scatter:
+        scatter(arguments.tests)
+    else:
+        grid(arguments.tests, arguments.flip_probs)

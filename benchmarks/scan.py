@@ -4,6 +4,7 @@ Name the parts to run, out of cost, overhead, gain, early, balanced, warnings an
 takes about ten minutes. Costs are CPU time.
 """
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -215,14 +216,14 @@ def warnings(rng: np.random.Generator, images: int = 100) -> Iterator[Row]:
         yield {"case": name, "images": count} | counts
 
 
-def plans(rng: np.random.Generator, pixels: int = 16, spins: int = 2, images: int = 20) -> Iterator[Row]:
+def plans(rng: np.random.Generator, pixels: int = 16, spins: int = 2, images: int = 16) -> Iterator[Row]:
     """Planned times over those of real scans, less 1, at 43 samples a second on the instrument of the tests."""
     correlation_time = 0.76 * 43
     flip_prob = physical.flip_prob(correlation_time, 1)
     white, lock_in = Instrument(), Instrument(time_constant=4.3)
     bank = Bank([BalancedSignal(0.15, flip_prob * each) for each in (0.3, 1, 3)])
     cases: dict[str, tuple[Statistic, float, Any]] = {
-        "weak": (BalancedSignal(0.05, flip_prob), 0.05, white),
+        "weak": (BalancedSignal(0.06, flip_prob), 0.06, white),
         "strong": (BalancedSignal(0.5, flip_prob), 0.5, white),
         "behind a lock-in": (BalancedSignal(0.08, flip_prob), 0.08, lock_in),
         "the same, any phase": (BalancedSignal(0.12, flip_prob, any_phase=True), 0.12, lock_in),
@@ -237,7 +238,8 @@ def plans(rng: np.random.Generator, pixels: int = 16, spins: int = 2, images: in
         assert found.image and found.h1_flip_prob
         chunks = instrument.chunks(physical.correlation_time(found.h1_flip_prob, 1), rng)
         levels = level * (np.arange(pixels) < spins)
-        n = np.array([whole_scan(Scan(statistic, pixels), chunks, levels, chunk=43).measured for _ in range(images)])
+        chunk = math.ceil(min(found.h0.asn / 50, 128))  # the rest of the chunk in which a pixel is decided is lost
+        n = np.array([whole_scan(Scan(statistic, pixels), chunks, levels, chunk).measured for _ in range(images)])
         excess = {"excess": found.image.n / n.mean() - 1, "excess_se": standard_error(n) / n.mean()}
         yield {"case": name, "hours": n.mean() / 43 / 3600} | excess
 
