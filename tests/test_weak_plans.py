@@ -76,3 +76,13 @@ def test_a_spin_far_stronger_than_designed_is_planned_with_the_raised_bets(monke
     test = SPRT(Balanced(0.001, 0.2))
     found, run = performance(test, 0.3), simulate(test, 0.3, 100, 1)
     assert abs(found.asn - run.asn) < Z * np.hypot(found.asn_error, run.asn_se)
+
+
+def test_a_bank_that_sees_single_flips_of_a_strong_slow_spin_is_planned_from_trials(monkeypatch):
+    """Strides make this test half as long as it is. The trials are on a grid that is twice as coarse."""
+    monkeypatch.setattr(budget, "WORK", 0)
+    test = SPRT(Bank([Balanced(3.0, flip_prob) for flip_prob in (2e-3, 7e-4, 2e-4)]), 0.02, 0.05)
+    found, run = performance(test, 3.0), simulate(test, 3.0, 100, 1)
+    assert abs(found.asn - run.asn) < Z * np.hypot(found.asn_error, run.asn_se)
+    by_strides = performance(test, 3.0, method="strides")
+    assert run.asn - by_strides.asn > Z * run.asn_se

@@ -18,6 +18,7 @@ from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic
 
 from ..races import Entry, race
+from ..stats.balanced import Balanced
 from ..stats.bank import Bank, members_of
 from ..stats.filtered import Filtered
 from ..stats.telegraph import Telegraph
@@ -26,6 +27,8 @@ from .ratio_paths import MovingTest
 
 #: The largest flip probability per coarse sample, of the spin and of the member that decides.
 _COARSEST_FLIP_PROB = 0.05
+#: That of every member of a bank of `Balanced`, whose blocks are then rounded by under 3%.
+_COARSEST_FOR_BLOCKS = 0.004
 #: A typical trial keeps at least this many coarse samples.
 _FEWEST_SAMPLES = 1500
 _FEWEST_TRIALS = 200
@@ -104,6 +107,8 @@ def _affordable_trials(test: SPRT, length: float) -> float:
 def _coarsening(moving: MovingTest) -> int:
     """How many samples one coarse sample may stand for."""
     members = members_of(moving.test.statistic).statistics
+    if all(isinstance(member, Balanced) for member in members):
+        return max(math.floor(_COARSEST_FOR_BLOCKS / max(member.spin[1] for member in members)), 1)
     if not all(map(_can_be_coarser, members)):
         return 1
     fastest = members[moving.leader].spin[1]
@@ -120,9 +125,11 @@ def _can_be_coarser(member: Statistic) -> bool:
 
 
 def _coarser_statistic(member: Statistic, factor: int) -> Statistic:
+    snr, flip_prob = passbands.coarser(member.snr, member.spin[1], factor)
+    if isinstance(member, Balanced):
+        return replace(member, snr=snr, flip_prob=flip_prob)
     kind: Any = type(member)
-    noise_var = None if member.known_noise is None else 1.0
-    return kind(*passbands.coarser(member.snr, member.spin[1], factor), noise_var)
+    return kind(snr, flip_prob, None if member.known_noise is None else 1.0)
 
 
 def _coarser_test(moving: MovingTest, factor: int) -> SPRT:

@@ -53,9 +53,9 @@ _COST_OF_FITS = 30_000  # coarse samples' worth of time, for each member in each
 _PATIENCE = 1.5  # trials that prove longer than expected may use this many times the budget
 _TRIALS_IN_A_RECORD = 16
 # Sampled scores:
-_SAMPLED_BLOCKS = 12_000
+_SAMPLED_BLOCKS = 22_000
 _SAMPLED_SAMPLES = 3e7
-_COST_OF_A_RECORD = 20  # blocks' worth of time, for the fits of the noise
+_COST_OF_A_RECORD = 60  # blocks' worth of time, for the fits of the noise
 _LONGEST_RECORD = 400  # blocks
 _FEWEST_RUNS = 8
 _EFFORT_FOR_FIXED_SIZE = 0.2  # as a share of a full sample
@@ -258,6 +258,8 @@ class InMeasuredNoise:
         longest_block = max(member.head + member.block for member in self._members)
         length = (moving.typical_length + longest_block) / factor
         affordable = int(_TRIAL_SAMPLES / (length + _COST_OF_FITS * len(self._members)))
+        if strides.shares_single_flips(moving):
+            affordable = max(affordable, _FEWEST_TRIALS_OF_A_BANK)
         if affordable < (_FEWEST_TRIALS if len(self._members) == 1 else _FEWEST_TRIALS_OF_A_BANK):
             return None
         members = [_coarser_statistic(member.statistic, factor) for member in self._members]

@@ -52,8 +52,8 @@ _BATCH = 16  # strides that are drawn together; four times as many once most tri
 def suits(test: SPRT, true_snr: float, flip_prob: float) -> bool:
     """Whether strides serve better than trials of the real statistic.
 
-    They do for a test that is long enough to move as a Brownian motion, and always for `Balanced`, whose blocks
-    they can take one at a time.
+    They do for a test that is long enough to move as a Brownian motion. They also do for `Balanced`, whose blocks
+    they can take one at a time, unless it `shares_single_flips`.
 
     Parameters
     ----------
@@ -66,14 +66,35 @@ def suits(test: SPRT, true_snr: float, flip_prob: float) -> bool:
     -------
     bool
     """
-    if test.statistic.blockwise:
-        return True
     moving = MovingTest.from_formulas(test, true_snr, flip_prob)
+    if test.statistic.blockwise:
+        return not shares_single_flips(moving)
     leader = members_of(test.statistic).statistics[moving.leader]
     slowest = min(leader.spin[1], flip_prob) if true_snr else leader.spin[1]
     return moving.typical_length > max(
         _LONG_IN_CORRELATION_TIMES / (2 * slowest), _LONG_IN_KEPT_SAMPLES * leader.step, _LONG_IN_SAMPLES
     )
+
+
+def shares_single_flips(moving: MovingTest) -> bool:
+    """Whether a short test has a bank of `Balanced` in which a member gains from a spin that seldom flips in its block.
+
+    Each flip then lifts several members at once. No Brownian motion does that, and strides would end far too soon.
+
+    Parameters
+    ----------
+    moving
+        The test, and how its members move.
+
+    Returns
+    -------
+    bool
+    """
+    blocks = [member.block for member in members_of(moving.test.statistic).statistics]
+    if len(blocks) == 1 or moving.typical_length > balanced_scores.FEW_BLOCKS * max(blocks):
+        return False
+    members = zip(blocks, moving.ratios, strict=True)
+    return any(block * moving.flip_prob < 1 and ratio.gain > ratio.loss / 2 for block, ratio in members)
 
 
 def raises_bets(test: SPRT, true_snr: float, flip_prob: float) -> bool:
