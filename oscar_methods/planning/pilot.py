@@ -281,8 +281,11 @@ class PilotNoise:
         def draw(n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
             n = next_fast_len(n, real=True)
             frequency = rfftfreq(n)
-            amplitude = np.sqrt(np.interp(frequency, frequencies, densities) * n / 2)
-            first, second = irfft(rng.standard_normal((2, frequency.size, 2)).view(complex)[..., 0] * amplitude, n)
+            if self.unmerged is None:  # white noise needs no transform
+                first, second = rng.normal(scale=math.sqrt(densities[0]), size=(2, n))
+            else:
+                amplitude = np.sqrt(np.interp(frequency, frequencies, densities) * n / 2)
+                first, second = irfft(rng.standard_normal((2, frequency.size, 2)).view(complex)[..., 0] * amplitude, n)
             if not level:
                 return first, second, np.zeros(1)
             spin = level * Spin(flip_prob, rng=rng).draw(n)

@@ -222,7 +222,8 @@ class Plan(Readable):
                 f"the pilot is short, and leaves the lengths uncertain by {pilot.length_error:.0%}; "
                 f"one of {_length(enough, self.rate)} would bring that down to {_GOOD_PILOT_ERROR:.0%}"
             )
-        scatter = max(math.sqrt(max((h.asn_error / h.asn) ** 2 - pilot.length_error**2, 0)) for h in (self.h0, self.h1))
+        of_whole_runs = [h.asn_error / h.asn for h in (self.h0, self.h1) if "strides" not in h.method]
+        scatter = math.sqrt(max(max(of_whole_runs, default=0.0) ** 2 - pilot.length_error**2, 0))
         if scatter > _TOLERATED_PILOT_ERROR:
             warnings.append(
                 f"a few runs take far longer than the rest in this noise, so the mean length is known only to "
