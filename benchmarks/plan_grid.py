@@ -53,6 +53,7 @@ STATISTICS: dict[str, Callable[[float, float], Any]] = {
     "filters": bank_of(Filtered),
     "balanced": Balanced,
     "balanced-bank": bank_of(Balanced),
+    "balanced-match-gains": partial(Balanced, match_gains=True),
     "signal": of_a_signal,
     "signal-bank": bank_of(of_a_signal),
     "any-phase": partial(of_a_signal, any_phase=True),
@@ -113,7 +114,7 @@ def law(snr: float, flip_prob: float) -> float:
 
 def carried_over(name: str, snr: float, flip_prob: float) -> list[Runs]:
     """Matching the gains costs more for a fast spin, so for it a slow one is sped up less."""
-    faster = max(flip_prob, 0.01 if name == "match-gains" else 0.04)
+    faster = max(flip_prob, 0.01 if "match-gains" in name else 0.04)
     stronger = max(peak_density(snr, flip_prob), WEAKEST_AFFORDABLE) / peak_density(1, faster)
     factor = law(snr, flip_prob) / law(stronger, faster)
     return [runs._replace(length=runs.length * factor) for runs in real_runs(name, stronger, faster, 3 * SAMPLES)]
@@ -124,7 +125,7 @@ def grid(names: list[str], flip_probs: list[float]) -> None:
     for name in names:
         planned(name, 0.1, 0.04, 0)  # compiles
         for flip_prob in flip_probs:
-            flip_prob = min(flip_prob, 0.25) if name == "match-gains" else flip_prob
+            flip_prob = min(flip_prob, 0.25) if "match-gains" in name else flip_prob
             noise_for(name, flip_prob)
             for level in LEVELS_DB:
                 snr = 10 ** (level / 10)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from oscar_lib import _checks as check
-from oscar_lib._files import PathLike
 from oscar_lib.sprt import SPRT
 from oscar_methods.planning import plans
 from oscar_methods.planning.calibration import calibrate
@@ -22,7 +21,7 @@ from .analysis.run import Inputs, open_run
 from .analysis.settings import Settings
 from .physical_options import GivenTimes, PhysicalOptions
 from .quantities import Given, linear_snr
-from .readers.recording import Reading
+from .readers.recording import PathOrArrays, Reading
 
 _FIRST_SNR = 0.01  # chosen: where the search for the weakest spin starts. Any value leads to the same answer
 _WITHOUT_MEASURING = (
@@ -36,7 +35,7 @@ def plan(
     signal: Given | None = None,
     correlation_time: GivenTimes | None = None,
     noise_density: Given | None = None,
-    like: PathLike | None = None,
+    like: PathOrArrays | None = None,
     time: Given | None = None,
     snr: float | None = None,
     snr_db: float | None = None,
@@ -52,7 +51,7 @@ def plan(
     seed: int = 0,
     channel: str | int | None = None,
     quadrature: str | int | None = None,
-    control: PathLike | None = None,
+    control: PathOrArrays | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     skip_rows: int = 0,
@@ -72,7 +71,7 @@ def plan(
     noise_density
         The one-sided density of white noise, per √Hz, such as ``"25mHz"``. A number is in the unit of `signal`.
     like
-        In place of `noise_density`: a pilot recording, which gives the sample rate and the noise spectrum.
+        In place of `noise_density`: a pilot recording or its arrays, which give the rate and the noise spectrum.
     time
         In place of `signal` or `snr`: the time within which 95% of runs must decide. A number is in seconds, and text
         such as ``"8h"`` is converted.
@@ -149,7 +148,7 @@ def plan(
 
 
 def _check_question(
-    stated: PhysicalOptions, snr: float | None, seconds: float | None, like: PathLike | None, noise: str
+    stated: PhysicalOptions, snr: float | None, seconds: float | None, like: PathOrArrays | None, noise: str
 ) -> None:
     """Raise a ValueError unless the options describe the spin once, and the noise in a way that goes with that."""
     stated.refuse_both(snr=snr)

@@ -86,3 +86,10 @@ def test_a_bank_that_sees_single_flips_of_a_strong_slow_spin_is_planned_from_tri
     assert abs(found.asn - run.asn) < Z * np.hypot(found.asn_error, run.asn_se)
     by_strides = performance(test, 3.0, method="strides")
     assert run.asn - by_strides.asn > Z * run.asn_se
+
+
+def test_matching_the_gains_costs_a_slow_spin_next_to_nothing(monkeypatch):
+    """It takes a share of about five times the flip probability, so the planner's coarser grid must not set it."""
+    monkeypatch.setattr(balanced_scores, "SAMPLED_BLOCKS", 60_000)
+    matched, plain = (performance(SPRT(Balanced(1e-5, 1e-4, match_gains=each))) for each in (True, False))
+    assert abs(matched.asn - plain.asn) < Z * np.hypot(matched.asn_error, plain.asn_error)

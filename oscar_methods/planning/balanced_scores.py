@@ -36,12 +36,15 @@ _MOST_BLOCKS = 1000
 _TYPICAL_THRESHOLD = 4
 #: The largest flip probability per sample of the coarse grid.
 _COARSEST_FLIP_PROB = 0.2
+#: The same with matched gains. Matching costs a fifth at 0.04, which a finer recording would not pay.
+COARSEST_WITH_MATCHED_GAINS = 0.004
 #: Fewer blocks are sampled if each holds more coarse samples than this.
 _AFFORDABLE_BLOCK = 400
 #: A record runs for this multiple of the test's typical length, and for at most this many blocks. A test of few
 #: blocks needs the scores of its late blocks too; a long one needs only their average.
 _RECORD_IF_FEW_BLOCKS = 2.5, 600
 _RECORD_IF_MANY_BLOCKS = 1.3, 3000
+LONGEST_COSTLY_RECORD = 400  # blocks, where each holds many coarse samples
 _SHORTEST_RECORD = 8  # blocks
 _COST_OF_A_RECORD = 5  # blocks' worth of time, to start one
 _LARGEST_SCALE_VARIANCE = 0.3
@@ -100,12 +103,17 @@ def strengthening(drift: float, block: int) -> float:
 def _sampled(
     statistic: Balanced, true_snr: float, flip_prob: float, length: float, effort: float, seed: int
 ) -> BrownianRatio:
-    factor = max(min(statistic.design.group / 2, _COARSEST_FLIP_PROB / flip_prob), 1.0)
+    factor = min(statistic.design.group / 2, _COARSEST_FLIP_PROB / flip_prob)
+    if statistic.match_gains:
+        factor = min(factor, COARSEST_WITH_MATCHED_GAINS / statistic.flip_prob)
+    factor = max(factor, 1.0)
     coarse = replace(statistic, snr=statistic.snr * factor, flip_prob=statistic.flip_prob * factor)
     coarse_snr, coarse_flip_prob = passbands.coarser(true_snr, flip_prob, statistic.block / coarse.block)
 
     few_blocks = takes_few_blocks(statistic.drifts()[0], statistic.block)
     blocks = blocks_in_a_record(length / statistic.block, few_blocks)
+    if statistic.match_gains:
+        blocks = min(blocks, LONGEST_COSTLY_RECORD)
     effort *= min(_AFFORDABLE_BLOCK / coarse.block, 1)  # a fast spin keeps a slow member's grid fine
     runs = int(effort * SAMPLED_BLOCKS / (blocks + _COST_OF_A_RECORD))
 

@@ -43,7 +43,6 @@ _FEWEST_BLOCKS_IN_PILOT = 2
 # All of these are tuned, so that a plan takes seconds and its own error is a few per cent.
 # The coarse grid:
 _COARSEST_FLIP_PROB = 0.04  # per coarse sample; the first blocks then still have nearly all their modes
-_COARSEST_WITH_MATCHED_GAINS = 0.004  # matching costs 20% at 0.04, which a finer recording would not pay
 # Whole trials:
 MOST_TRIALS = 600
 _FEWEST_TRIALS = 200  # if fewer fit into the budget, strides give the answer
@@ -56,7 +55,6 @@ _TRIALS_IN_A_RECORD = 16
 _SAMPLED_BLOCKS = 22_000
 _SAMPLED_SAMPLES = 3e7
 _COST_OF_A_RECORD = 60  # blocks' worth of time, for the fits of the noise
-_LONGEST_RECORD = 400  # blocks
 _FEWEST_RUNS = 8
 _EFFORT_FOR_FIXED_SIZE = 0.2  # as a share of a full sample
 _MISJUDGED = 2  # records whose length proves wrong by this factor are drawn again
@@ -308,7 +306,8 @@ class InMeasuredNoise:
         coarse = _coarser_statistic(replace(statistic, any_phase=False), factor)
 
         few_blocks = balanced_scores.takes_few_blocks(_pace(guess), member.block)
-        blocks = min(balanced_scores.blocks_in_a_record(length / member.block, few_blocks), _LONGEST_RECORD)
+        blocks = balanced_scores.blocks_in_a_record(length / member.block, few_blocks)
+        blocks = min(blocks, balanced_scores.LONGEST_COSTLY_RECORD)
         n = math.ceil((member.head + 1.3 * blocks * member.block) / factor)
         affordable = min(_SAMPLED_BLOCKS / (blocks + _COST_OF_A_RECORD), _SAMPLED_SAMPLES / n)
         runs = max(int(effort * affordable), _FEWEST_RUNS)
@@ -378,7 +377,7 @@ def _with_members(test: SPRT, members: Sequence[Statistic]) -> SPRT:
 
 def _coarsening(statistic: BalancedSignal) -> int:
     """How many samples may be averaged into one without changing what the statistic sees."""
-    coarsest = _COARSEST_WITH_MATCHED_GAINS if statistic.match_gains else _COARSEST_FLIP_PROB
+    coarsest = balanced_scores.COARSEST_WITH_MATCHED_GAINS if statistic.match_gains else _COARSEST_FLIP_PROB
     return max(int(coarsest / statistic.flip_prob), 1)
 
 
