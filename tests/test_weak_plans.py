@@ -20,10 +20,20 @@ def fewer_trials(monkeypatch):
     monkeypatch.setattr(measured_noise, "_SAMPLED_BLOCKS", 7000)
 
 
-def brownian_lengths(snr, flip_prob):
-    """Wald's mean lengths for a test that used all the information in two channels of white noise."""
-    r = 1 - 2 * flip_prob
-    drift = snr**2 * (1 + r**2) / (1 - r**2) / 8
+def loss_per_sample(statistic, rng, records=15, blocks=300):
+    """Half the mean square of the real statistic's steps in noise, and its relative standard error.
+
+    The median passes over the rare record in which chance raises the bets.
+    """
+    losses = []
+    for _ in range(records):
+        steps = np.diff(statistic.llr(*rng.standard_normal((2, round(blocks * 32 / statistic.flip_prob)))))
+        losses.append(np.mean(steps**2) / 2)
+    return np.median(losses), np.sqrt(np.pi / 2 * 2 / blocks / records)
+
+
+def brownian_lengths(drift):
+    """Wald's mean lengths under H0 and under H1."""
     low, high = np.log(PMISS), -np.log(PFA)
     false_alarms = (1 - PMISS) / (1 / PFA - PMISS)
     misses = (1 - PFA) / (1 / PMISS - PFA)
@@ -31,15 +41,21 @@ def brownian_lengths(snr, flip_prob):
 
 
 @pytest.mark.parametrize(("snr", "flip_prob", "of_a_signal"), [(1e-6, 0.04, False), (1e-7, 0.3, True)])
-def test_a_very_weak_spin_takes_the_brownian_time_for_every_seed(snr, flip_prob, of_a_signal):
-    """Blocks lose 4/32 of the information at most, and clipping and learning a few per cent more."""
+def test_a_very_weak_spin_takes_the_brownian_time_for_every_seed(snr, flip_prob, of_a_signal, rng):
+    """The bets are a little timid, so they gain more with a spin than they lose without, and less than ideal ones."""
     statistic = BalancedSignal(np.sqrt(snr), flip_prob) if of_a_signal else Balanced(snr, flip_prob)
     plans = [plan(SPRT(statistic, PFA, PMISS), noise=1.0 if of_a_signal else "white", rng=seed) for seed in range(8)]
-    for truth, shortest, allowed in zip(("h0", "h1"), brownian_lengths(snr, flip_prob), (PFA, PMISS), strict=True):
+    loss, loss_error = loss_per_sample(statistic, rng)
+    r = 1 - 2 * flip_prob
+    ideal = snr**2 * (1 + r**2) / (1 - r**2) / 8
+    without_spin, with_spin = brownian_lengths(loss)
+    cases = {"h0": (without_spin, without_spin, PFA), "h1": (brownian_lengths(ideal)[1], with_spin, PMISS)}
+    for truth, (shortest, longest, allowed) in cases.items():
         outlooks = [getattr(each, truth) for each in plans]
         lengths = np.array([each.asn for each in outlooks])
         stated = np.mean([each.asn_error for each in outlooks])
-        assert np.all((lengths > shortest - Z * stated) & (lengths < 1.25 * shortest + Z * stated))
+        slack = Z * np.hypot(stated, loss_error * longest)
+        assert np.all((shortest - slack < lengths) & (lengths < longest + slack))
         assert lengths.std(ddof=1) < stated * (1 + Z / np.sqrt(2 * 7))
         rates = np.array([(each.error, each.error_se) for each in outlooks])
         assert rates[:, 0].std(ddof=1) < rates[:, 1].mean() * (1 + Z / np.sqrt(2 * 7))
