@@ -1,10 +1,12 @@
 """Padding is not data, a hole is an error, and a stretch that is no measurement is named."""
 
 import datetime as dt
+import shutil
 
 import h5py
 import numpy as np
 import pytest
+from helpers import ROOT
 from nptdms import ChannelObject, TdmsWriter
 from scipy.signal import lfilter
 from writers import NOON, OTHER, TIME, N, X, Y, expected, outcome, samples_and_warnings, write
@@ -146,3 +148,14 @@ def test_a_logger_may_read_one_value_a_few_times(rng):
 def test_a_short_record_that_starts_from_rest_keeps_its_clock(tmp_path):
     (tmp_path / "a.txt").write_text("0 0 0\n0.5 1.5 -2.5\n1.0 -0.5 0.7\n")
     assert (info(tmp_path / "a.txt").rate, info(tmp_path / "a.txt").channels[0].n) == (2, 3)
+
+
+def test_a_state_that_has_counted_a_files_padding_does_not_count_the_file_again(tmp_path):
+    """Version 0.3.0 made the state from this very file."""
+    x, y = np.pad(np.random.default_rng(2).standard_normal((2, 300)), ((0, 0), (100, 0)))
+    np.savez(tmp_path / "a.npz", x=x, y=y)
+    state = shutil.copy(ROOT / "tests/data/state_v3_padded.json", tmp_path)
+    with pytest.raises(ValueError, match="counted padding as samples"):
+        detect(tmp_path / "a.npz", snr=0.001, state=state)
+    np.savez(tmp_path / "b.npz", x=x[:99:-1], y=y[:99:-1])
+    assert detect(tmp_path / "b.npz", snr=0.001, state=state).n == 700

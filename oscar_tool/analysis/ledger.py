@@ -74,6 +74,14 @@ class Ledger:
         if skipped < known.samples:
             raise ValueError(_SHORTER)
 
+    def refuse_counted_padding(self, rows: int) -> None:
+        """Raise a ValueError if the current input began with `rows` of padding, and an earlier one with as many zeros.
+
+        That one was counted by a release that kept its padding. It may be this very input, which would count twice.
+        """
+        if rows and any(not any(entry.head[:rows]) for entry in self.entries[:-1]):
+            raise ValueError("an earlier version counted padding as samples: give the files again, with a new state")
+
     def _recognise(self, blocks: Iterator[list[Array]]) -> tuple[list[Array], int]:
         """Read until it is clear which entry this input has. Gives what was read, and the entry's position."""
         held: list[Array] = []

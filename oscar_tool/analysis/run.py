@@ -80,6 +80,7 @@ class Run:
         source.before_waiting(store.flush)  # a stream cannot be read again, and may be silent for long
         try:
             for block in ledger.fresh(iter(source), len(source.signal.channels)):
+                ledger.refuse_counted_padding(source.padding_before)
                 ledger.enter_span(source.span_after(ledger.earlier_spans, ledger.repeats_a_sample))
                 begins_a_later_file = len(ledger.entries) > 1 and ledger.entries[-1].samples == block[0].size
                 paired = self._paired(block)
