@@ -158,6 +158,7 @@ def test_the_fixed_size_is_that_of_the_most_powerful_test():
 def test_calibrated_thresholds_keep_the_error_rates_and_are_no_wider_than_they_must_be(statistic, deadline, rng):
     test = calibrate(SPRT(statistic, 0.01, 0.05, deadline))
     found = plan(test)
+    assert found.to_dict()["snr"] is None and "paper" not in str(found)
     for outlook, truth, is_h1 in ((found.h0, statistic.h0, False), (found.h1, statistic.h1, True)):
         assert outlook.error < (test.pfa, test.pmiss)[is_h1] * 1.001
         errors = plain_loop(test, truth, 20_000, rng)[1] != is_h1

@@ -86,11 +86,16 @@ def _run(test: SPRT, true_snr: float, flip_prob: float, share: float, seed: int)
     """That `share` of the affordable trials, with their lengths in samples of the original grid."""
     moving = MovingTest.from_formulas(test, true_snr, flip_prob)
     factor = _coarsening(moving)
-    trials = math.ceil(share * _affordable_trials(test, moving.typical_length / factor))
+    trials = math.ceil(share * _affordable_trials(test, _length(moving) / factor))
     coarse_test = _coarser_test(moving, factor) if factor > 1 else test
     entry = Entry(coarse_test, trials, *passbands.coarser(true_snr, flip_prob, factor))
     run = race({0: entry}, np.random.default_rng([seed, true_snr > 0]))[0]
     return replace(run, n=(run.n * factor).clip(max=test.max_samples or run.n.max() * factor))
+
+
+def _length(moving: MovingTest) -> float:
+    """However strong the spin, a test that subsamples must wait for a kept sample."""
+    return max(moving.typical_length, members_of(moving.test.statistic).statistics[moving.leader].step)
 
 
 def _all_telegraphs(test: SPRT) -> bool:
@@ -114,7 +119,7 @@ def _coarsening(moving: MovingTest) -> int:
     fastest = members[moving.leader].spin[1]
     if moving.true_snr:
         fastest = max(fastest, moving.flip_prob)
-    return max(math.floor(min(_COARSEST_FLIP_PROB / fastest, moving.typical_length / _FEWEST_SAMPLES)), 1)
+    return max(math.floor(min(_COARSEST_FLIP_PROB / fastest, _length(moving) / _FEWEST_SAMPLES)), 1)
 
 
 def _can_be_coarser(member: Statistic) -> bool:

@@ -10,6 +10,7 @@ from oscar_lib._version import __version__
 from oscar_lib.noise import WHITE, named
 from oscar_lib.sprt import SPRT
 from oscar_lib.stats.base import Statistic
+from oscar_lib.stats.independent import Independent
 
 from ..lookalikes.hidden_filter import overlooked_in_words
 from ..stats.bank import Bank, members_of
@@ -269,6 +270,7 @@ class Plan(Readable):
             What ``oscar plan --json`` prints. docs/planning.md lists the keys.
         """
         test = self.test
+        has_snr = not isinstance(test.statistic, Independent)
         return {
             "format_version": 1,
             "version": __version__,
@@ -281,8 +283,8 @@ class Plan(Readable):
             "unit": self.experiment.unit,
             "correlation_time": list(self.experiment.correlation_times) or None,
             "noise_density": self.experiment.noise_density,
-            "snr": self.snr,
-            "snr_db": 10 * math.log10(self.snr),
+            "snr": self.snr if has_snr else None,
+            "snr_db": 10 * math.log10(self.snr) if has_snr else None,
             "flip_prob": self.flip_probs,
             "settles_within": self.settles_within,
             "log_a": test.log_a,
@@ -512,7 +514,8 @@ def _fixed_sizes(plan: Plan) -> list[str]:
         accuracy = "exact"
     else:
         accuracy = "approximate"
-    sentences = _fixed_size(plan, "The paper's fixed-size test", plan.fixed_n, accuracy)
+    name = "The fixed-size test" if plan.test.statistic.hypotheses else "The paper's fixed-size test"
+    sentences = _fixed_size(plan, name, plan.fixed_n, accuracy)
     if plan.own_fixed_n != plan.fixed_n:
         sentences += _fixed_size(plan, "A fixed-size test on this statistic", plan.own_fixed_n, accuracy)
     return sentences
