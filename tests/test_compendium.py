@@ -266,12 +266,12 @@ def test_the_docs_hold_the_claims_that_are_corrected_and_no_others():
         assert (line in page) == (row["Verdict"] == "corrected")
 
 
-def test_the_docs_name_every_option():
-    """tests/test_site.py holds the same for the top-level names of each package."""
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+def test_every_option_that_the_docs_name_exists():
+    """The manual leaves the full list to --help."""
     commands = build_parser()._subparsers._group_actions[0].choices.values()
-    options = {option for command in commands for option in re.findall(r"--[a-z-]+", command.format_usage())}
-    assert [option for option in options if f"`{option}" not in text] == []
+    options = {option for command in commands for option in command._option_string_actions}
+    named = {option for page in PAGES for option in re.findall(r"`(--[a-z-]+)", page.read_text(encoding="utf-8"))}
+    assert len(named) > 20 and named - options == set()
 
 
 def run_line(line):
