@@ -202,13 +202,17 @@ def gains() -> Iterator[Row]:
         for gain in (1.0, 1.05, 2.0):
             matched = Balanced(snr, 0.04, match_gains=True)
             yield row(f"{name}, gain {gain}, matched", matched, replace(record, gain=gain), 600)
-    yield row(
-        "-30 dB, gain 1.05, matched", Balanced(0.001, 0.01, match_gains=True), Record(0.001, 0.01, gain=1.05), 150
-    )
     for pickup in ((0.0, 0.005), (0.0, 0.05), (0.05, 0.0)):
         yield row(
             f"pickup {pickup}, matched", Balanced(0.01, 0.04, match_gains=True), replace(white, pickup=pickup), 200
         )
+
+
+def weak_gains() -> Iterator[Row]:
+    """The spin of the README, at -29 dB, with an in-phase gain that is 1% too high."""
+    record = Record(0.00119, 0.0151, gain=1.01)
+    for name, match_gains in (("gain 1.01", False), ("gain 1.01, matched", True)):
+        yield row(name, Balanced(record.snr, record.flip_prob, match_gains=match_gains), record, 150)
 
 
 def lopsided() -> Iterator[Row]:
@@ -220,7 +224,8 @@ def lopsided() -> Iterator[Row]:
 
 
 TABLES: dict[str, Callable[[], Iterator[Row]]] = {
-    make.__name__: make for make in (noises, signal, signal_options, added_noise, needless_warnings, gains, lopsided)
+    make.__name__: make
+    for make in (noises, signal, signal_options, added_noise, needless_warnings, gains, weak_gains, lopsided)
 }
 
 

@@ -251,7 +251,7 @@ def test_a_hum_in_step_with_the_blocks_misleads_the_test_and_is_named(cycles, rn
 
 def test_a_hum_that_is_out_of_step_or_in_phase_is_passed_over(rng):
     statistic = Balanced(0.05, 0.04)
-    for cycles in (0.75, 1.1, 1.5):
+    for cycles in (0.75, 1.05, 1.5):
         assert kinds(*lock_in_with_hum(cycles, statistic.block, rng), statistic) == []
     assert kinds(*(rng.standard_normal((2, 40_000)) + tone(40_000, 0.45, 1 / statistic.block)), statistic) == []
 

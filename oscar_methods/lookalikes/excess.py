@@ -37,6 +37,7 @@ _STEADIEST = 1e-3  # least scatter that is believed. Chosen, to keep rounding fr
 _NARROW = 3.0  # bins; a peak whose equivalent width is smaller rings for about a segment or longer
 _RINGING_SCORE = 3.0  # standard errors by which a resonance's scatter exceeds a steady line's
 _RINGING_SCATTER = 0.1  # and the least by which it does. Tuned on hums in a level that swings
+_DETUNED = 0.02  # share of its frequency. Derived: a line further off slips a quarter cycle within a dozen of its own
 _SMOOTHED_OVER = 15  # bins; chosen so that a line, of up to 7 bins, does not move their median
 _SPINS_AN_OCTAVE = 2.5  # of flip probability. Chosen: any spin is then within 15% of one of them
 _DISTINCT = 1.3  # factor by which two guesses at the unfiltered noise must differ to be both tried. Chosen
@@ -233,7 +234,7 @@ class Excess:
             own = slice(shape.first, shape.end)
             if shape.family == "peak" and turns[own].any():
                 centre = np.average(bins.frequency[own], weights=self.prominence[own] - 1)
-                if any(abs(centre - frequency) < bins.width[own].max() / 2 for frequency in frequencies):
+                if any(abs(centre / frequency - 1) < _DETUNED for frequency in frequencies):
                     found.append(shape)
         return found
 
