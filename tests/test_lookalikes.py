@@ -1,5 +1,7 @@
 """Telling a spin from a gain error, a line or drift. benchmarks/lookalikes.py measures the rates more closely."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import Z, binomial_se
@@ -172,6 +174,17 @@ def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):
     records = [bins_of(1.015 * i, q) for i, q in rng.standard_normal((30, 2, 26_000))]
     before, after = (np.mean([bool(look_alikes(b, ONE, decision=s)) for b in records]) for s in ("undecided", "H1"))
     assert after - before > Z * binomial_se(0.5, 30) and after > 0.5
+
+
+def test_a_gain_error_that_is_not_quite_certain_is_a_rival_of_the_designed_spin(rng):
+    """The spectrum has no scatter, and its contrast lies three standard errors from zero."""
+    bins = usable_bins(bins_of(*rng.standard_normal((2, 3000))))
+    ones = np.ones(bins.frequency.size)
+    contrast = 3 / np.sqrt(np.sum(1 / bins.variance))
+    densities = {"ii": ones + contrast, "qq": ones - contrast, "iq": 0 * ones}
+    bins = replace(bins, **densities, contrast=contrast * ones + 0j, scatter=ones + 1j, dispersion=ones)
+    assert look_alikes(bins, ONE) == []
+    assert [finding.kind for finding in look_alikes(bins, ONE, decision="H1")] == ["gain"]
 
 
 @pytest.mark.parametrize(

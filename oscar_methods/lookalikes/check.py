@@ -18,7 +18,7 @@ from oscar_lib.stats.base import Statistic
 from ..spectrum import Bins
 from ..stats.balanced import Balanced
 from .drift import Drift, lone_drift
-from .excess import DRIFTS, Excess, Parts, Regression
+from .excess import CHANCES, DRIFTS, Excess, Parts, Regression
 from .findings import (
     EITHER,
     FALSE_SPIN,
@@ -33,6 +33,8 @@ from .findings import (
 )
 from .response import FEWEST_BINS, Response, Sought, usable_bins
 
+#: As `excess.CHANCES`, for a shape that stands alone against the designed spin. Tuned on streams with and without one.
+_RIVAL_CHANCES = {family: 0.05 if chance else 0.0 for family, chance in CHANCES.items()}
 _BEATS = 4.0  # χ² by which one explanation of the record must beat the other. Derived: two standard errors
 _STANDS_OUT = 3.0  # standard errors by which a spin must stand out beside drift, whose shape is nearly its own
 #: Of the power of a resonance, or of a hum that is in step with the blocks, counts as an excess. Derived: it harms as
@@ -119,7 +121,7 @@ class _Diagnosis:
         The rival is noise alone, or else the one shape that fits best, which is charged for having been chosen. It is
         given as no shape if some weaker spin would fit as well.
         """
-        thresholds = self.regression.thresholds
+        thresholds = self.regression.thresholds(_RIVAL_CHANCES)
         explained = self.regression.explained([])
         best = int((explained.by_shape - thresholds).argmax())
         rival = self.regression.alone(best)

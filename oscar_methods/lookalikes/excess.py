@@ -361,11 +361,10 @@ class Regression:
         part = np.outer(self._data @ white / (white @ white), self._curves[place])
         return Parts(np.zeros(part.shape), np.zeros(len(part)), {self.excess.shapes[place]: part})
 
-    @cached_property
-    def thresholds(self) -> Array:
-        """For each shape, the fall in χ² that its family exceeds with its `CHANCES` in clean noise (Bonferroni)."""
+    def thresholds(self, chances: dict[str, float]) -> Array:
+        """For each shape, the fall in χ² that its family exceeds with about that chance in clean noise (Bonferroni)."""
         families = [shape.family for shape in self.excess.shapes]
-        each = {family: chdtri(len(self._data), CHANCES[family] / families.count(family)) for family in set(families)}
+        each = {family: chdtri(len(self._data), chances[family] / families.count(family)) for family in set(families)}
         return np.array([each[family] for family in families])
 
     def select(self, expected: Sequence[int] = ()) -> list[int]:
@@ -374,8 +373,9 @@ class Regression:
         Shapes are given by their places in `excess.shapes`.
         """
         chosen = list(expected)
+        thresholds = self.thresholds(CHANCES)
         while len(chosen) < _MOST_SHAPES:
-            margins = self.explained(chosen).added - self.thresholds
+            margins = self.explained(chosen).added - thresholds
             if margins.max() <= 0:
                 break
             chosen.append(int(margins.argmax()))
