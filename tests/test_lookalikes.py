@@ -177,10 +177,10 @@ def test_a_weak_gain_error_is_named_once_it_has_passed_for_a_spin(rng):
 
 
 def test_a_gain_error_that_is_not_quite_certain_is_a_rival_of_the_designed_spin(rng):
-    """The spectrum has no scatter, and its contrast lies three standard errors from zero."""
+    """The spectrum has no scatter, and its contrast lies 2.7 standard errors from zero."""
     bins = usable_bins(bins_of(*rng.standard_normal((2, 3000))))
     ones = np.ones(bins.frequency.size)
-    contrast = 3 / np.sqrt(np.sum(1 / bins.variance))
+    contrast = 2.7 / np.sqrt(np.sum(1 / bins.variance))
     densities = {"ii": ones + contrast, "qq": ones - contrast, "iq": 0 * ones}
     bins = replace(bins, **densities, contrast=contrast * ones + 0j, scatter=ones + 1j, dispersion=ones)
     assert look_alikes(bins, ONE) == []

@@ -33,8 +33,9 @@ from .findings import (
 )
 from .response import FEWEST_BINS, Response, Sought, usable_bins
 
-#: As `excess.CHANCES`, for a shape that stands alone against the designed spin. Tuned on streams with and without one.
-_RIVAL_CHANCES = {family: 0.05 if chance else 0.0 for family, chance in CHANCES.items()}
+#: For a shape that stands alone against the designed spin. A gain error needs the least evidence, as it is the least
+#: like a spin. Tuned on streams with a fault, and on true spins at a bank's slowest rate.
+_RIVAL_CHANCES = CHANCES | {"constant": 0.4, "drift": 0.015}
 _BEATS = 4.0  # χ² by which one explanation of the record must beat the other. Derived: two standard errors
 _STANDS_OUT = 3.0  # standard errors by which a spin must stand out beside drift, whose shape is nearly its own
 #: Of the power of a resonance, or of a hum that is in step with the blocks, counts as an excess. Derived: it harms as
