@@ -73,7 +73,7 @@ def test_a_faults_size_is_how_far_it_moves_the_test_beside_the_designed_spin(rng
     for x, move in ((1.06 * i, moves[1]), (i + tone(n, 0.1, 0.008), moves[2])):
         (finding,) = look_alikes(bins_of(x, q), statistic)
         assert finding.fit.share == pytest.approx(move.mean() / moves[0].mean(), rel=0.25)  # it is stated as "about"
-        assert f"about {finding.fit.share:.2g} times as far as the designed spin" in finding.message
+        assert f"about {finding.fit.share:#.2g} times as far as the designed spin" in finding.message
 
 
 def test_a_tone_below_the_spins_corner_is_no_drift(rng):
@@ -194,7 +194,7 @@ def test_pink_noise_in_one_channel_is_not_left_to_pass_for_a_spin(statistic, cor
     """At these strengths it is too like a spin to be certain of in the fit, and it misleads the test in most runs."""
     unwarned = []
     for _ in range(25):
-        i = Baseband(0, rng=rng, noise=Noise(corner=corner)).draw(n, 2)[0]
+        i = Baseband(0, rng=rng, noise=Noise(corner=corner)).draw(n)[0]
         unwarned.append(not kinds(i, rng.standard_normal(n), statistic, decision="H1"))
     assert np.mean(unwarned) < 0.02 + Z * binomial_se(0.02, len(unwarned))
 

@@ -21,7 +21,7 @@ _DANGERS = {
 _CHANNELS = "the in-phase channel", "the quadrature channel"
 _BALANCED_MATCHES = "--test balanced --match-gains withstands this"
 _FILTER = "filter it out of both channels"
-_BY_COIN = "spin-on against spin-off, in an order chosen by coin, withstands this (docs/balanced.md)"
+_BY_COIN = "a spin-off control, taken in an order chosen by coin, withstands this (docs/balanced.md)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,8 @@ class Finding:
 
 def times(factor: float) -> str:
     """A factor to two digits, such as "0.35 times" or "1,200 times"."""
-    return f"{float(f'{factor:.2g}'):,.12g} times"
+    rounded = float(f"{factor:.2g}")
+    return f"{rounded:#.2g} times" if rounded < 10 else f"{rounded:,.0f} times"
 
 
 SLOW_FILTER = Finding(
