@@ -66,6 +66,13 @@ def test_a_fault_in_one_channel_has_a_size_and_endangers_one_answer(word, is_fir
     assert size == pytest.approx(power / 0.5, rel=0.3)  # the offset's power has a standard error of 6%
 
 
+def test_a_spin_at_another_phase_casts_doubt_on_a_spin_only_if_shared_noise_could_have_caused_it(run, rng):
+    i, q = Baseband(0.3, rng=rng, phase_deg=25).draw(30_000, 2)
+    for test, doubtful in (("balanced", False), ("telegraph", True)):
+        found = run(i, q, **BALANCED | {"test": test, "pmiss": 1e-4})
+        assert (found.decision, found.doubtful) == ("H1", doubtful) and "at a phase of" in found.warnings[0]
+
+
 def test_before_an_answer_every_fault_is_a_doubt(run, rng):
     found = run(*(rng.standard_normal((2, 3000)) + np.array([[0.2], [0]])), snr=0.001)
     assert found.decision == "undecided" and found.doubtful

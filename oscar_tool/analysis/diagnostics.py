@@ -87,7 +87,7 @@ class Checks:
         return Sought.by(self.statistic)
 
     @cached_property
-    def _spin_variance(self) -> float | None:
+    def _spin_variance(self) -> float:
         """That of the designed spin, in the tested samples."""
         power = self.statistic.snr
         if self.settings.snr is None or not self.tested[0].n:
@@ -136,9 +136,8 @@ class Checks:
             f"{larger} is noisier than {smaller} by a factor of {factor:,.4g} in size, far beyond any spin that the "
             "test was designed for, so they may be in different units, or one may be the wrong channel"
         )
-        return Finding(
-            "units", what, remedy="name the unit in the file, or the channels with --channel and --quadrature"
-        )
+        remedy = "name the unit in the file, or the channels with --channel and --quadrature"
+        return Finding("units", what, remedy=remedy)
 
     @cached_property
     def _phase_deg(self) -> float | None:
@@ -163,17 +162,20 @@ class Checks:
         angle = math.radians(phase_deg)
         seen = math.cos(2 * angle) if self.statistic.channels == 2 else math.cos(angle) ** 2
         size = f"the test sees {max(seen, 0):.0%} of its power"
+        # It may be noise that both channels pick up. Only a test that sets one against the other is safe from that.
+        compares = self.statistic.channels == 2 and (self._sought.is_balanced or self._sought.is_by_energy)
+        endangers = MISS if compares else EITHER
         if self.control and is_swapped:
             what = "the control has more of what looks like a spin than the recording has, so the two may be swapped"
-            return Finding("phase", what, MISS, size)
+            return Finding("phase", what, endangers, size)
         if self.control:
             what = "the control is correlated with the recording, so it may hold the same spin"
-            return Finding("phase", what, MISS, size)
+            return Finding("phase", what, endangers, size)
         remedy = "correct --t-zero" if self.settings.t_skip else "turn the phase"
         if is_swapped and not self.settings.t_skip:
             remedy = "exchange them with --channel and --quadrature"
         what = f"the channels hold what looks like a spin at a phase of {phase_deg:.0f}°"
-        return Finding("phase", what, MISS, size, f"{remedy}, or use --test balanced --any-phase")
+        return Finding("phase", what, endangers, size, f"{remedy}, or use --test balanced --any-phase")
 
     def _look_alikes(
         self, statistic: Statistic, decision: str = "undecided", state: Array | None = None
