@@ -174,3 +174,10 @@ def test_a_state_of_format_2_keeps_its_warnings_and_goes_on(name, snr, gain, run
     assert (found.decision, found.n) == (whole.decision, whole.n)
     assert found.llr == pytest.approx(whole.llr, rel=1e-12)  # the stored half was rounded by another machine
     assert json.loads(state.read_text())["format_version"] == FORMAT_VERSION
+
+
+def test_a_hum_is_compared_with_the_blocks_as_they_have_become(run, rng):
+    """So strong a hum makes the blocks double, and it is then in step with them no longer."""
+    time = np.arange(100_000) / Balanced(0.1, 0.04).block
+    i, q = rng.standard_normal((2, time.size)) + 3 * np.sin(2 * np.pi * (time + np.array([[0], [0.25]])))
+    assert not any("in step" in warning for warning in run(i, q, **BALANCED).warnings)

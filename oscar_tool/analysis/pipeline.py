@@ -321,6 +321,7 @@ class Pipeline:
             tested=[i, q] if q.n else [i],
             spectra=spectra,
             decision=self.stream.result.decision,
+            memory=self.stream.memory,
             control=self.control,
             rate=self.tested_rate,
         )
