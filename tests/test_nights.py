@@ -14,7 +14,10 @@ import stored_runs
 from helpers import ROOT, Z, binomial_se, write_csv
 from microscope import Microscope
 
+from oscar_methods.lookalikes.findings import FALSE_SPIN
 from oscar_tool import detect
+from oscar_tool.analysis.diagnostics import Diagnosis
+from oscar_tool.analysis.joins import Origins
 from oscar_tool.analysis.wording import labelled
 from oscar_tool.cli import main
 
@@ -262,3 +265,11 @@ def test_a_unit_is_named_once():
         "X_Hz",
         "X (Hz)",
     ]
+
+
+def test_a_warning_keeps_its_file_when_the_decision_comes():
+    before, after = Diagnosis("undecided"), Diagnosis("H0")
+    for diagnosis in (before, after):
+        diagnosis.add("X has a line at 3 Hz", FALSE_SPIN)
+    origins = Origins("two.csv").followed_by("three.csv", before.warnings)
+    assert origins.named(after.warnings)[0].endswith("(first seen with two.csv)")

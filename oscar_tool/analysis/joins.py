@@ -37,8 +37,8 @@ class Tail(Stateful):
 
 
 def _kind(warning: str) -> str:
-    """What stays of a warning while further samples refine its figures."""
-    return re.sub(r"[-+]?\d[\d.,]*(e[-+]\d+)?", "", warning)
+    """What stays of a warning while further samples refine its figures, or bring an answer that it leaves standing."""
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]\d+)?| \(this answer stands.*", "", warning)
 
 
 @dataclass(frozen=True)
