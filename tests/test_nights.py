@@ -273,3 +273,27 @@ def test_a_warning_keeps_its_file_when_the_decision_comes():
         diagnosis.add("X has a line at 3 Hz", FALSE_SPIN)
     origins = Origins("two.csv").followed_by("three.csv", before.warnings)
     assert origins.named(after.warnings)[0].endswith("(first seen with two.csv)")
+
+
+@pytest.mark.parametrize(("factor", "is_warned_of"), [(1e-3, True), (0.1, True), (3.16, True), (1.5, False)])
+def test_a_file_on_another_scale_makes_the_answer_doubtful(factor, is_warned_of, tmp_path, rng):
+    first, second = files(tmp_path, [night(rng, 30), factor * night(rng)])
+    detect(first, **SPIN, state=tmp_path / "s.json")
+    for _ in range(2):  # the state keeps the warning
+        found = detect(second, state=tmp_path / "s.json", rate=43)
+        assert any("from one file to the next" in warning for warning in found.warnings) == is_warned_of
+        assert found.doubtful or not is_warned_of
+
+
+def test_a_signal_that_is_a_thousand_times_too_small_is_warned_of(rng):
+    found = detect(tuple(night(rng, 100)), **SPIN | {"signal": 4e-6})
+    assert found.decision == "undecided" and "check the unit of --signal" in found.warnings[0]
+
+
+def test_errors_about_a_state_say_what_to_do(tmp_path, rng):
+    pair, state = tuple(night(rng, 30)), tmp_path / "s.json"
+    with pytest.raises(ValueError, match=r"there is no state .* to go on from"):
+        detect(pair, state=state)
+    detect(pair, **SPIN, state=state)
+    with pytest.raises(ValueError, match="give all the files again with a new state"):
+        detect(pair, **SPIN, state=state, match_gains=True)

@@ -54,7 +54,8 @@ class State:
         was = asdict(self.settings)
         now = asdict(settings)
         if changed := [f"{key} was {was[key]}, is {now[key]}" for key in now if now[key] != was[key]]:
-            raise ValueError("the state was made with other settings: " + "; ".join(changed))
+            remedy = "to change them, give all the files again with a new state"
+            raise ValueError("the state was made with other settings: " + "; ".join([*changed, remedy]))
 
 
 def _digest(body: dict[str, Any]) -> str:

@@ -155,6 +155,8 @@ def detect(
     paths: list[Any] = list(path) if isinstance(path, list | tuple) and path and all(map(is_path, path)) else [path]
     files = [Inputs(each, reading, channel, quadrature, control, confirm=confirm) for each in paths]
     with nullcontext(Store()) if state is None else open_store(state) as store:
+        if state is not None and store.saved is None and options["signal"] is options["snr"] is None:
+            raise ValueError(f"there is no state {state} to go on from: to begin one, give --signal or --snr")
         stated, draft = _asked(options, store.saved)
         if state is None and len(files) == 1:
             with open_run(files[0], stated, draft) as run:

@@ -1,4 +1,4 @@
-"""Where one file of a run ends and the next begins: whether the offsets jump, and which file brought a warning."""
+"""Where two files of a run meet: whether the offsets or the scale jump, and which file brought a warning."""
 
 import re
 from dataclasses import dataclass, field
@@ -11,20 +11,42 @@ from oscar_lib.chain.stage import Stateful
 _SPANS = 16  # into which the latest samples are cut, to see how their level wanders; chosen
 _TAIL = 2048  # samples; chosen, so that a jump of about three quarters of white noise's standard deviation shows
 _SURE = 6.0  # derived: Student's t with 15 degrees of freedom exceeds this once in 40,000
+#: Chosen. A factor in the size of the noise that is below a lock-in's smallest change of range, and far beyond chance.
+_RESCALED = 2.5
+_FEWEST = 256  # samples on each side, from which that size is judged
 
 
 class Tail(Stateful):
     """The latest samples of two channels. A run that was stored without them has None, and never sees a jump."""
 
-    carried = ("samples",)
+    carried = ("samples", "rescaled")
 
     def __init__(self, is_kept: bool = True) -> None:
         self.samples = np.empty((2, 0)) if is_kept else None
+        self.rescaled = 1.0  #: the factor by which the noise jumped between two files, if it ever did
 
     def update(self, block: list[Array]) -> None:
         """Take the next samples of both channels."""
         if self.samples is not None:
             self.samples = np.hstack([self.samples, [x[-_TAIL:] for x in block]])[:, -_TAIL:]
+
+    def compare_scale(self, block: list[Array]) -> None:
+        """Note it if the next `block` has far more or less noise from sample to sample."""
+        if self.samples is None or min(self.samples.shape[1], block[0].size) < _FEWEST:
+            return
+        before, after = (np.abs(np.diff(pair)).mean() for pair in (self.samples, [x[:_TAIL] for x in block]))
+        if before and after and not 1 / _RESCALED < after / before < _RESCALED:
+            self.rescaled = float(after / before)
+
+    def warnings(self) -> list[str]:
+        """For a run that seeks a signal of a given size, which another scale would change."""
+        if self.rescaled == 1:
+            return []
+        factor = float(f"{self.rescaled:.2g}")
+        return [
+            f"the noise changes by a factor of {factor:g} from one file to the next; if the unit or the lock-in's "
+            "range changed, so did the signal sought: bring the files to one scale, and start a new run"
+        ]
 
     def jumps_to(self, block: list[Array]) -> bool:
         """Whether either channel starts the next `block` at another level than its own wandering would reach."""

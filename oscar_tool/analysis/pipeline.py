@@ -170,6 +170,8 @@ class Pipeline:
         settings = self.settings
         if settings.test != "balanced" or not self._direct:
             return
+        if settings.signal:
+            self._tail.compare_scale(block)
         if file_samples < _LONG_FILE * physical.correlation_time(min(settings.flip_probs), rate=1.0):
             return
         self.spectrum.gap()
@@ -333,7 +335,8 @@ class Pipeline:
             found.doubts.append(
                 "the demodulated frequency scatters over its whole band: no steady oscillation at the carrier"
             )
-        found.doubts.extend(slips.huge_signal(settings, i, checks.decision))
+        found.doubts.extend(slips.huge_signal(settings, i, checks.decision) + self._tail.warnings())
+        found.remarks.extend(slips.tiny_signal(settings, i, checks.decision))
         found.remarks.extend(slips.short_record(settings, self.n_read, self.tested_rate, checks.decision))
         if self.fronts and settings.signal:
             noise = demodulator.Noise(self._frequency_noise.bins(), self.fronts[0].correlator.period)

@@ -8,6 +8,7 @@ from .monitor import Monitor
 from .settings import Settings
 
 _FAR_ABOVE = 10  # standard deviations of the record; chosen. A spin so strong needs no test, but only a look
+_FAR_BELOW = 3000  # the same, inverted. Chosen: it is an SNR of -70 dB, which takes over 1e11 samples
 _FEWEST_SAMPLES = 10  # from which the spread is judged. Chosen
 _FEWEST_TIMES = 20  # correlation times; as many as `BalancedSignal` needs before its first bet
 
@@ -23,6 +24,13 @@ def huge_signal(settings: Settings, tested: Monitor, decision: str) -> list[str]
         f"the signal sought is {float(f'{factor:.2g}'):,g} times the standard deviation of the tested samples, so a "
         "far weaker spin may be there: check the unit of --signal"
     ]
+
+
+def tiny_signal(settings: Settings, tested: Monitor, decision: str) -> list[str]:
+    """A warning if the spin that is sought is so far below the `tested` channel's spread that no run would end."""
+    if not settings.signal or decision != "undecided" or math.sqrt(tested.variance or 0) < _FAR_BELOW * settings.signal:
+        return []
+    return ["the signal sought is thousands of times below the spread of the samples: check the unit of --signal"]
 
 
 def short_record(settings: Settings, samples: int, rate: float | None, decision: str) -> list[str]:
