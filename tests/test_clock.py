@@ -2,6 +2,7 @@
 
 import datetime as dt
 import functools
+import re
 
 import h5py
 import numpy as np
@@ -156,7 +157,7 @@ def test_files_must_follow_one_another(kind, start, tmp_path):
     with pytest.raises(ValueError, match="gap of 5 s"):
         run(7, **STRICT)
     assert not run(7, snr=0.01).warnings
-    assert "go back" in run(-9, snr=0.01).warnings[0]
+    assert re.search("go back .* in the order in which they were recorded", run(-9, snr=0.01).warnings[0])
     if kind in DATED:
         assert run(86_401, snr=0.01).n == N
 

@@ -289,7 +289,8 @@ class Clock:
             elif other is earlier[-1] and (self._strict or joint.late < 0):  # at baseband a pause is normal
                 size = f"{abs(joint.late):.6g}" + (" s" if in_seconds else "")
                 what = f"have a gap of {size} since" if joint.late > 0 else f"have a gap: they go back {size} from"
-                self._warn_or_raise("between", f"the time stamps {what} the input before")
+                remedy = "" if joint.late > 0 else "; give the files in the order in which they were recorded"
+                self._warn_or_raise("between", f"the time stamps {what} the input before{remedy}")
         allowed = self._allowed + 2 * (extent.doubt + extent.coarse)
         if self._strict and any(earlier) and not self._timing.given and abs(slip) > allowed:
             raise ValueError(f"over the inputs so far the clock is {abs(slip):.3g} s off its sample rate{_PHASE}")
