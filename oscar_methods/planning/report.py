@@ -365,11 +365,12 @@ def _time(n: float, plan: Plan) -> str:
 
 
 def _order_of_magnitude(plan: Plan) -> list[str]:
-    n = plan.image.n if plan.image else max(plan.h0.asn, plan.h1.asn)
+    """From the median, since a few very long runs can make the mean anything."""
+    n = max(plan.h0.median, plan.h1.median) * (plan.image.pixels if plan.image else 1)
     sought = "" if plan.settles_within is None else ", nor the weakest signal"
     return [
         f"The measuring time cannot be planned in this noise{sought}: the pilot has a strong line (see the warning).",
-        f"For the signal below it may be several times more or less than {_time(n, plan)}.",
+        f"For the signal below it may be several times more or less than {_time(n, plan)}, and a few runs far longer.",
     ]
 
 
