@@ -7,7 +7,7 @@ too long, they are made for the nearest spin that is affordable, and their lengt
 
 Here T is the spin's correlation time, and h = snr · (1 - flip_prob) / flip_prob its peak density over the noise's.
 That is the SNR⁻² law with its first correction. Each cell has a seed of its own. `Energy` and `Fisher` are left out,
-as their plans are computed, or simulated exactly. The whole grid takes about half an hour.
+as their plans are computed, or simulated exactly. The whole grid takes about 40 minutes.
 """
 
 import argparse
