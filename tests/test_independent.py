@@ -95,7 +95,6 @@ def test_a_ratio_that_lands_on_a_threshold_has_reached_it(p):
         (Independent(stats.bernoulli(0.02), stats.bernoulli(0.1)), stats.bernoulli(0.07), "enumeration"),
         (NESTED, stats.uniform(0, 1.05), "enumeration"),
     ],
-    ids=str,
 )
 def test_performance_and_simulate_against_a_plain_loop(statistic, truth, method, deadline, rng):
     test = SPRT(statistic, 0.01, 0.05, deadline)
