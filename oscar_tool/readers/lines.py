@@ -1,6 +1,7 @@
 """Bytes from a file or a pipe as blocks of whole lines, with one encoding and one line ending."""
 
 import codecs
+import json
 import os
 import queue
 import re
@@ -11,12 +12,6 @@ import numpy as np
 
 MAX_LINE = 1 << 20  # bytes
 BLOCK = 1 << 20  # bytes that are read from a file at once
-_BYTE_ORDER_MARKS = {  # UTF-32's begin like UTF-16's, so they come first
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DOS_END = b"\x1a"
 _MOST_BREAKS = 50  # in one row
 #: A row whose quoted cells may hold line breaks, and whose last one may still be open where the text ends.
@@ -134,7 +129,8 @@ class Lines:
             if len(raw) < 4 and not final:
                 return b""
             self._start = None
-            if encoding := _wide_encoding(raw):
+            # By the byte order mark, or else by the zero bytes of the first character. Nothing in this is about JSON.
+            if not (encoding := json.detect_encoding(raw)).startswith("utf-8"):
                 self._decoder = codecs.getincrementaldecoder(encoding)()
             while raw.startswith(codecs.BOM_UTF8):
                 raw = raw.removeprefix(codecs.BOM_UTF8)
@@ -142,7 +138,7 @@ class Lines:
             try:
                 raw = self._decoder.decode(raw, final).encode()
             except UnicodeError:
-                raise ValueError(f"damaged or truncated Unicode text before byte {self.bytes_read:,}") from None
+                raise ValueError(f"damaged Unicode before byte {self.bytes_read:,}, or not a known format") from None
         if b"\0" in raw:
             raise ValueError(f"zero bytes before byte {self.bytes_read:,}: damaged text, or not a known format")
         if raw:
@@ -150,18 +146,6 @@ class Lines:
             raw = raw.removeprefix(b"\n") if self._after_return else raw
             self._after_return = ends_in_return
         return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, by the byte order mark; without one, by the zero bytes of the first two characters."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even_are_zero = start[0:4:2] == b"\0\0"
-    odd_are_zero = start[1:4:2] == b"\0\0"
-    if even_are_zero == odd_are_zero:
-        return None
-    return "utf-16-be" if even_are_zero else "utf-16-le"
 
 
 def _limit_line_length(text: bytes) -> None:
