@@ -23,8 +23,6 @@ from .attributes import as_settings
 from .stored import Stored
 
 _EPOCH = -2_082_844_800  # 1904, from which TDMS counts, in seconds from 1970
-_LEAD_IN = 28  # bytes at the start of each segment
-_BIG_ENDIAN = 64  # the flag for that in a lead-in's fifth byte
 _SCALE_KEYS = ("NI_Scale[", "NI_Scaling_Status", "NI_Number_Of_Scales")
 
 Properties = Mapping[str, Any]
@@ -39,10 +37,12 @@ class _Histories(TdmsReader):
         super().__init__(file)
         #: By the path of a channel, and that of the channel, group or file whose properties changed.
         self.histories: defaultdict[tuple[str, str], History] = defaultdict(list)
+        self.end = 0  #: the byte at which the last segment ends
         self.read_metadata()
 
     def _read_segment_metadata(self, *arguments: Any) -> Any:
         segment, properties = super()._read_segment_metadata(*arguments)
+        self.end = segment.next_segment_pos
         for path, pairs in (properties or {}).items():
             so_far = self.object_metadata.get(path)
             old = so_far.properties if so_far else {}
@@ -70,11 +70,12 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
     log_manager.console_handler.addFilter(note)
     stack.callback(log_manager.console_handler.removeFilter, note)
     file = stack.enter_context(TdmsFile.open(stack.enter_context(path.open("rb"))))
-    if file.file_status.incomplete_final_segment or not _ends_with_a_segment(path):
+    with path.open("rb") as again:
+        reader = _Histories(again)
+    # npTDMS passes over a last segment that is cut before its samples begin.
+    if file.file_status.incomplete_final_segment or reader.end < path.stat().st_size:
         logged = (omission.text for omission in table.omissions)
         raise EOFError(next(logged, "its last segment is incomplete"))
-    with path.open("rb") as again:
-        histories = _Histories(again).histories
     table.settings[""] += _settings(file.properties)
     uses = Counter(channel.name for group in file.groups() for channel in group.channels() if len(channel))
     for group in file.groups():
@@ -83,20 +84,8 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
             others = uses[channel.name] - 1 if len(channel) else uses[channel.name]
             name = f"{group.name}/{channel.name}" if others else channel.name
             owners = {channel.path: channel.properties, group.path: group.properties, "/": file.properties}
-            scopes = [(properties, histories[channel.path, owner]) for owner, properties in owners.items()]
+            scopes = [(properties, reader.histories[channel.path, owner]) for owner, properties in owners.items()]
             _add_channel(table, name, channel, scopes)
-
-
-def _ends_with_a_segment(path: Path) -> bool:
-    """npTDMS passes over a file that is cut inside a segment's lead-in, so follow the lead-ins."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        while len(lead_in := file.read(_LEAD_IN)) == _LEAD_IN:
-            length = int.from_bytes(lead_in[12:20], "big" if lead_in[4] & _BIG_ENDIAN else "little")
-            if file.tell() + length > size:
-                return False
-            file.seek(length, 1)
-    return not lead_in
 
 
 def _settings(properties: Properties) -> KeyValues:
