@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import IO
 
@@ -14,7 +14,6 @@ from oscar_lib._checks import Array
 
 from ..cells import Stamps, moment
 from ..table import (
-    HEAD_ROWS,
     MAX_COLUMNS,
     SHORT,
     TEXT_ROWS,
@@ -33,17 +32,7 @@ from .legends import Positions, attach_legends
 from .packing import Packing, read_packings, settings_by_column
 from .stored import BLOCK_VALUES, Selector, Stored, even_pieces
 
-_HEAD_VALUES = 50 * HEAD_ROWS  # the most that is read ahead of one array, however wide it is
 _TEXT = "SUO"  # NumPy's kinds of type that hold text
-
-
-@dataclass
-class _Origin:
-    """Where a column's values come from."""
-
-    selector: Selector
-    head: np.ndarray  #: the first values, as they are stored
-    packing: Packing = field(default_factory=Packing)
 
 
 class ArrayTable(ColumnTable):
@@ -61,7 +50,8 @@ class ArrayTable(ColumnTable):
 
     def __init__(self) -> None:
         super().__init__()
-        self._origins: list[_Origin] = []  # one for each column
+        self._selectors: list[Selector] = []  # one for each column, as are the packings
+        self._packings: list[Packing] = []
         self._ordered: defaultdict[str, Positions] = defaultdict(list)
         self._texts: dict[str, list[str]] = {}
 
@@ -74,17 +64,16 @@ class ArrayTable(ColumnTable):
             self.leave_out(name or "the array", reason, samples=math.prod(stored.shape) > SHORT)
             return
         limit_columns(len(self.columns) + stored.width)
-        head = self.head(stored)
-        is_list = head.dtype.kind in _TEXT and 1 < stored.length <= SHORT
-        if stored.width > 1 or head.dtype.names or is_list:  # its attributes may be about each of its entries
+        is_list = stored.head.dtype.kind in _TEXT and 1 < stored.length <= SHORT
+        if stored.width > 1 or stored.head.dtype.names or is_list:  # its attributes may be about each of its entries
             self.settings[name] += stored.settings
         if stored.width == 1:
-            self.add_parts(name, group, Selector(stored), head[:, 0], named=bool(name))
+            self.add_parts(name, group, Selector(stored), named=bool(name))
             return
         for k, settings in enumerate(settings_by_column(stored.settings, stored.width)):
             with self.next_position_in(name) as columns:
                 made_up = f"{name}[{k}]" if name else f"column{k + 1}"
-                self.add_parts(made_up, name, Selector(stored, k), head[:, k], named=False)
+                self.add_parts(made_up, name, Selector(stored, k), named=False)
             for column in columns:
                 column.settings = list(settings)
 
@@ -115,13 +104,7 @@ class ArrayTable(ColumnTable):
                 Stake.SAMPLES,
             )
 
-    @staticmethod
-    def head(stored: Stored) -> np.ndarray:
-        """The first rows of an array as they are stored, with one column a channel."""
-        rows = min(HEAD_ROWS, _HEAD_VALUES // stored.width)
-        return next(even_pieces(stored, range(stored.width), rows)).copy()
-
-    def add_parts(self, name: str, group: str, selector: Selector, head: np.ndarray, named: bool) -> None:
+    def add_parts(self, name: str, group: str, selector: Selector, named: bool) -> None:
         """Add one channel of an array, taking records, vectors and complex numbers apart.
 
         Parameters
@@ -130,33 +113,31 @@ class ArrayTable(ColumnTable):
             As those of a `Column`.
         selector : Selector
             Where the channel is.
-        head : ndarray
-            The channel's column of what `head` returns.
         named : bool
             False if the name was made up.
         """
-        values = selector.take(head)
+        values = selector.take(selector.stored.head[:, selector.channel])
         if values.dtype.names:
             for key in values.dtype.names:
                 with self.next_position_in(name):
                     inner = replace(selector, path=(*selector.path, key))
-                    self.add_parts(f"{name}/{key}".lstrip("/"), name, inner, head, named=True)
+                    self.add_parts(f"{name}/{key}".lstrip("/"), name, inner, named=True)
         elif values.ndim == 2:
             for k in range(values.shape[1]):
                 with self.next_position_in(name):
-                    self.add_parts(f"{name}[{k}]", name, replace(selector, path=(*selector.path, k)), head, named=False)
+                    self.add_parts(f"{name}[{k}]", name, replace(selector, path=(*selector.path, k)), named=False)
         elif values.dtype.kind == "c":
             for part in ("real", "imag"):
-                self.add_parts(f"{name}.{part}".lstrip("."), name, replace(selector, part=part), head, named=True)
+                self.add_parts(f"{name}.{part}".lstrip("."), name, replace(selector, part=part), named=True)
         elif selector.stored.length == 1:
             unit = next((value for key, value in selector.stored.settings if key.lower() in ("unit", "units")), "")
             self.settings[group].append((name.removeprefix(f"{group}/"), f"{as_text(values)} {unit}".strip()))
         else:
-            self._add_column(name or "column1", group, _Origin(selector, values), named)
+            self._add_column(name or "column1", group, selector, values, named)
 
-    def _add_column(self, name: str, group: str, origin: _Origin, named: bool) -> None:
-        stored = origin.selector.stored
-        head = origin.head
+    def _add_column(self, name: str, group: str, selector: Selector, head: np.ndarray, named: bool) -> None:
+        """The column keeps its `head` as it is stored, until `complete` knows the packings."""
+        stored = selector.stored
         kind = head.dtype.kind
         if kind == "b":
             self.leave_out(name, "holds true and false", samples=False)
@@ -171,22 +152,20 @@ class ArrayTable(ColumnTable):
             self.leave_out(name, "holds text", samples=False)
         else:
             limit_columns(len(self.columns) + 1)
-            column = Column(name, np.empty(0), group, named=named, length=stored.length, axis=stored.axis)
+            column = Column(name, head, group, named=named, length=stored.length, axis=stored.axis)
             column.settings = list(stored.settings)
             column.segments = stored.segments
             column.origins = stored.origins
             column.cycle = stored.cycle
             self.columns.append(column)
-            self._origins.append(origin)
+            self._selectors.append(selector)
 
     def complete(self) -> None:
         """Give the columns their labels, scales and first values, once the format has added everything."""
         attach_legends(self, self._ordered, self._texts)
-        for column, origin in zip(self.columns, self._origins, strict=True):
-            column.head = origin.head  # as stored, until the packings are known
-        for column, origin, packing in zip(self.columns, self._origins, read_packings(self), strict=True):
-            origin.packing = packing
-            head = origin.head
+        self._packings = read_packings(self)
+        for column, packing in zip(self.columns, self._packings, strict=True):
+            head = column.head
             if head.dtype.kind in _TEXT + "mM":
                 column.stamps = True
                 column.segments = []
@@ -198,27 +177,27 @@ class ArrayTable(ColumnTable):
     def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
         """Read the columns at the positions `wanted` side by side. Each array is read once, whatever it gives."""
         columns = [self.columns[k] for k in wanted]
-        origins = [self._origins[k] for k in wanted]
+        selectors = [self._selectors[k] for k in wanted]
         if len({column.length for column in columns}) > 1:
             lengths = dict.fromkeys(f"{column.name!r} has {column.length:,}" for column in columns)
             raise ValueError("channels differ in length: " + ", ".join(lengths))
         length = columns[0].length or 0
         step = max(BLOCK_VALUES // len(wanted), 1024)
         places: defaultdict[Stored, dict[int, int]] = defaultdict(dict)  # of each channel in its array's pieces
-        for origin in origins:
-            channels = places[origin.selector.stored]
-            channels.setdefault(origin.selector.channel, len(channels))
+        for selector in selectors:
+            channels = places[selector.stored]
+            channels.setdefault(selector.channel, len(channels))
         streams = {stored: even_pieces(stored, list(channels), step) for stored, channels in places.items()}
         for start in range(0, length, step):
             stop = min(start + step, length)
-            values = []
+            as_stored = []
             with naming_the_cause(f"samples {start + 1:,} to {stop:,}"):
                 pieces = {stored: next(stream) for stored, stream in streams.items()}
-                for column, origin in zip(columns, origins, strict=True):
-                    selector = origin.selector
+                for selector in selectors:
                     channel = pieces[selector.stored][:, places[selector.stored][selector.channel]]
-                    values.append(_samples(column, origin.packing, selector.take(channel)))
-            if stop == length and origins[0].head.dtype.kind in "iu" and np.isnan(values[0][-1]):
+                    as_stored.append(selector.take(channel))
+                values = list(map(_samples, columns, (self._packings[k] for k in wanted), as_stored))
+            if stop == length and as_stored[0].dtype.kind in "iu" and np.isnan(values[0][-1]):
                 self.shortfall = f"{columns[0].name!r} ends in whole numbers marked as missing: unwritten, or clipped"
             self.fraction = stop / length
             yield Block(values, partial(_place, start))

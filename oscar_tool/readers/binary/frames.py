@@ -52,7 +52,6 @@ def describe_frame(table: ArrayTable, name: str, group: Any, open_stored: Opener
     if not all(column.named for column in columns):
         table.pass_over(f"the names of the columns of {name!r} are pickled, and cannot be read", Stake.NAMES, name)
     position = {label: k for k, label in enumerate(order)}
-    heads: dict[Stored, np.ndarray] = {}
     for column in sorted(columns, key=lambda column: position.get(column.label, -1)):
         path = f"{name}/{column.label}"
         selector = column.selector
@@ -65,9 +64,7 @@ def describe_frame(table: ArrayTable, name: str, group: Any, open_stored: Opener
             selector = replace(selector, view=f"{kind}[{unit.partition(',')[0].rstrip(']') or 'ns'}]")
         elif column.kind == "category":
             selector = replace(selector, view="str")
-        if selector.stored not in heads:
-            heads[selector.stored] = table.head(selector.stored)
-        table.add_parts(path, name, selector, heads[selector.stored][:, selector.channel], named=True)
+        table.add_parts(path, name, selector, named=True)
 
 
 def join_levels(columns: Sequence[Sequence[Any]], level_names: Sequence[str] = ()) -> list[str]:

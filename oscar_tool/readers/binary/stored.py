@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
 
-from ..table import KeyValues, Segment
+from ..table import HEAD_ROWS, KeyValues, Segment
 
 BLOCK_VALUES = 1 << 19  # values read at once: 4 MB as floats. A choice, on which no result depends.
+_HEAD_VALUES = 50 * HEAD_ROWS  # the most that is read ahead of one array, however wide it is
 
 #: Takes the positions of some of an array's channels, and a good number of rows to read at once. Gives all the samples
 #: of those channels in consecutive pieces, each a matrix with one column a channel. A piece may have any length.
@@ -40,6 +42,12 @@ class Stored:
     def width(self) -> int:
         """The number of channels."""
         return math.prod(self.shape) // self.length
+
+    @cached_property
+    def head(self) -> np.ndarray:
+        """The first rows as they are stored, with one column a channel."""
+        rows = min(HEAD_ROWS, _HEAD_VALUES // self.width)
+        return next(even_pieces(self, range(self.width), rows)).copy()
 
 
 @dataclass(frozen=True)
