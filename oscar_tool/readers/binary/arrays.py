@@ -21,7 +21,6 @@ from ..table import (
     Column,
     ColumnTable,
     Stake,
-    basename,
     limit_columns,
     parent,
     zero_of,
@@ -30,7 +29,7 @@ from .attributes import as_text
 from .failures import naming_the_cause
 from .legends import Positions, attach_legends
 from .packing import Packing, read_packings, settings_by_column
-from .stored import BLOCK_VALUES, Selector, Stored, even_pieces
+from .stored import BLOCK_VALUES, Selector, Stored, even_pieces, sliced
 
 _TEXT = "SUO"  # NumPy's kinds of type that hold text
 
@@ -40,7 +39,6 @@ class ArrayTable(ColumnTable):
 
     Examples
     --------
-    >>> from oscar_tool.readers.binary.stored import sliced
     >>> table, matrix = ArrayTable(), np.arange(6.0).reshape(3, 2)
     >>> table.add(Stored("data", matrix.shape, sliced(matrix), [("columns", "X, Y")]))
     >>> table.complete()
@@ -77,9 +75,9 @@ class ArrayTable(ColumnTable):
             for column in columns:
                 column.settings = list(settings)
 
-    def add_setting(self, path: str, value: str) -> None:
-        """Add a setting with this `value` to the group in which `path` lies."""
-        self.settings[parent(path)].append((basename(path), value))
+    def add_strings(self, name: str, strings: list[str]) -> None:
+        """Add an array of these `strings`. As with `add`, a single one gives a setting."""
+        self.add(Stored(name, (len(strings),), sliced(np.array(strings))))
 
     @contextmanager
     def next_position_in(self, name: str) -> Iterator[list[Column]]:

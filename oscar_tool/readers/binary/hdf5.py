@@ -181,13 +181,12 @@ class _Walk:
         if "not a netCDF variable" in settings.get("NAME", ""):
             return
         if kind == "char" and "MATLAB_empty" in settings:  # it keeps its place in a list of units
-            self._table.add_setting(name, "")
+            self._table.add_strings(name, [""])
         elif dataset.shape is None or "MATLAB_empty" in settings:
             self._table.leave_out(name, "is empty", samples=False)
         elif kind == "char" and dataset.size <= _MATLAB_TEXT:
             codes = np.atleast_2d(dataset[()].T)  # MATLAB's dimensions are stored in reverse
-            strings = np.array(["".join(map(chr, row.ravel().tolist())) for row in codes])
-            self._table.add(Stored(name, strings.shape, sliced(strings)))
+            self._table.add_strings(name, ["".join(map(chr, row.ravel().tolist())) for row in codes])
         elif kind == "cell" and dataset.size <= SHORT and depth < _MATLAB_DEPTH:
             self._cell_array(name, dataset, depth)
         elif not _MATLAB_NUMBERS.fullmatch(kind) or "MATLAB_object_decode" in settings:

@@ -50,14 +50,13 @@ def _visit(table: ArrayTable, name: str, value: Any) -> None:
     elif isinstance(value, matlab.MatlabFunction | matlab.MatlabObject) or not isinstance(value, np.ndarray):
         table.leave_out(name, "is a sparse matrix, a function or an object", samples=False)
     elif _is_one_string(value):  # even an empty one, which keeps its place in a list of units
-        table.add_setting(name, as_text(value).strip())
+        table.add_strings(name, [as_text(value)])
     elif not value.dtype.hasobject:
         table.add(Stored(name, value.shape, sliced(value)))
     elif value.size == 1:
         _visit(table, name, value.flat[0])
     elif value.size and all(map(_is_one_string, value.flat)) and max(value.shape) == value.size:
-        strings = np.array([as_text(cell) for cell in value.flat])
-        table.add(Stored(name, strings.shape, sliced(strings)))
+        table.add_strings(name, [as_text(cell) for cell in value.flat])
     elif value.size > SHORT and all(np.size(cell) <= 1 for cell in value.flat):
         table.leave_out(name, f"is a cell or struct array of {value.size:,} single elements")
     else:
