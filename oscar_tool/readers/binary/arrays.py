@@ -13,18 +13,7 @@ import numpy as np
 from oscar_lib._checks import Array
 
 from ..cells import Stamps, moment
-from ..table import (
-    MAX_COLUMNS,
-    SHORT,
-    TEXT_ROWS,
-    Block,
-    Column,
-    ColumnTable,
-    Stake,
-    limit_columns,
-    parent,
-    zero_of,
-)
+from ..table import MAX_COLUMNS, SHORT, TEXT_ROWS, Block, Column, ColumnTable, limit_columns, parent, zero_of
 from .attributes import as_text
 from .failures import naming_the_cause
 from .legends import Positions, attach_legends
@@ -96,10 +85,9 @@ class ArrayTable(ColumnTable):
         surplus = file.seek(0, 2) - end
         file.seek(end)
         if surplus > 1 << 16 or file.read().strip(b"\0\r\n "):
-            self.pass_over(
+            self.note(
                 f"{surplus:,} bytes after the end that the header declares were not read; if the program that wrote "
-                "the file was interrupted, they may be samples, and the header needs repair",
-                Stake.SAMPLES,
+                "the file was interrupted, they may be samples, and the header needs repair"
             )
 
     def add_parts(self, name: str, group: str, selector: Selector, named: bool) -> None:

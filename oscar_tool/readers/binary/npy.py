@@ -8,7 +8,6 @@ from typing import IO
 
 import numpy as np
 
-from ..table import Stake
 from .arrays import ArrayTable
 from .stored import Raw, Stored
 
@@ -50,7 +49,7 @@ def read_header(table: ArrayTable, name: str, file: IO[bytes], size: int) -> Sto
         raise EOFError(f"it ends at byte {size:,} of {end:,}")
     if size > end:
         surplus = f"{size - end:,} bytes after the end that the header declares for {name or 'the array'} were not read"
-        table.pass_over(f"{surplus}: there is more than one array, or rows were appended to it", Stake.SAMPLES)
+        table.note(f"{surplus}: there is more than one array, or rows were appended to it")
     sides = [side for side in shape if side != 1] or [1]
     length = max(sides)
     width = math.prod(sides) // max(length, 1)

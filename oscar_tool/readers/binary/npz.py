@@ -6,7 +6,6 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..table import Stake
 from .arrays import ArrayTable
 from .npy import read_header
 from .stored import Raw
@@ -16,9 +15,7 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
     """Describe a .npz file, as the package's docstring lays down."""
     archive = stack.enter_context(zipfile.ZipFile(path))
     if start := min(member.header_offset for member in archive.infolist()):
-        table.pass_over(
-            f"the {start:,} bytes before the archive were not read, and may be an earlier one", Stake.SAMPLES
-        )
+        table.note(f"the {start:,} bytes before the archive were not read, and may be an earlier one")
     for member in archive.infolist():
         if not member.filename.endswith(".npy") or member.filename.startswith("__MACOSX"):
             table.leave_out(member.filename, "is no NumPy array", samples=member.filename.endswith((".csv", ".txt")))
