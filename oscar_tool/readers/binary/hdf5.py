@@ -45,7 +45,10 @@ def describe(table: ArrayTable, path: Path, stack: ExitStack) -> None:
         if end > (size := path.stat().st_size):  # HDF5 overlooks a loss that is shorter than the user's block
             raise EOFError(f"it ends at byte {size:,} of {end:,}")
         table.pass_over_bytes(raw, end)
-    _Walk(table, file).run()
+    table.settings[""] += _settings(file)
+    datasets = _visit_groups(table, file)
+    for dataset in sorted(datasets, key=lambda path: _LISTED_FIRST.get(basename(decoded(path)).lower(), 2)):
+        _add_dataset(table, decoded(dataset), file[dataset])
 
 
 def _open(path: Path, locking: bool | None = None) -> h5py.File:
@@ -113,114 +116,109 @@ def _netcdf_text(dataset: h5py.Dataset) -> np.ndarray | None:
     return as_strings(dataset[()]) if is_netcdf else None
 
 
-class _Walk:
-    """Describes every object of one file. Its `name` is what the user sees, and its `path` the bytes in the file."""
+def _visit_groups(table: ArrayTable, file: h5py.File) -> list[bytes]:
+    """Describe the groups and links, and return the paths of the datasets that remain to be described.
 
-    def __init__(self, table: ArrayTable, file: h5py.File) -> None:
-        self._table = table
-        self._file = file
+    A `path` is the bytes in the file, and a `name` what the user sees.
+    """
+    paths: list[bytes] = []
+    links = file.id.links
+    links.visit(paths.append)
+    done = {"#refs#", "#subsystem#"}  # MATLAB's own; and below, the groups that are described as a whole
+    datasets: dict[object, bytes] = {}  # one that has several names counts once, unless a soft link renames it
+    for path in paths:
+        name = decoded(path)
+        if done.intersection(ancestry(name)):
+            continue
+        kind = links.get_info(path).type
+        if kind == h5py.h5l.TYPE_EXTERNAL:
+            table.leave_out(name, f"is a link to the other file {decoded(links.get_val(path)[0])!r}")
+        elif kind == h5py.h5l.TYPE_SOFT and not _renames(file, path, links.get_val(path)):
+            table.leave_out(name, f"is a link to {decoded(links.get_val(path))}", samples=False)
+        elif isinstance(node := file[path], h5py.Dataset):
+            datasets.setdefault(path if kind == h5py.h5l.TYPE_SOFT else h5py.h5o.get_info(node.id).addr, path)
+        elif isinstance(node, h5py.Group) and _add_group(table, name, node):
+            done.add(name)
+    return list(datasets.values())
 
-    def run(self) -> None:
-        self._table.settings[""] += _settings(self._file)
-        datasets = self._visit_groups()
-        for path in sorted(datasets, key=lambda path: _LISTED_FIRST.get(basename(decoded(path)).lower(), 2)):
-            self._dataset(decoded(path), self._file[path])
 
-    def _visit_groups(self) -> list[bytes]:
-        """Describe the groups and links, and return the paths of the datasets that remain to be described."""
-        paths: list[bytes] = []
-        links = self._file.id.links
-        links.visit(paths.append)
-        done = {"#refs#", "#subsystem#"}  # MATLAB's own; and below, the groups that are described as a whole
-        datasets: dict[object, bytes] = {}  # one that has several names counts once, unless a soft link renames it
-        for path in paths:
-            name = decoded(path)
-            if done.intersection(ancestry(name)):
-                continue
-            kind = links.get_info(path).type
-            if kind == h5py.h5l.TYPE_EXTERNAL:
-                self._table.leave_out(name, f"is a link to the other file {decoded(links.get_val(path)[0])!r}")
-            elif kind == h5py.h5l.TYPE_SOFT and not self._renames(path, links.get_val(path)):
-                self._table.leave_out(name, f"is a link to {decoded(links.get_val(path))}", samples=False)
-            elif isinstance(node := self._file[path], h5py.Dataset):
-                datasets.setdefault(path if kind == h5py.h5l.TYPE_SOFT else h5py.h5o.get_info(node.id).addr, path)
-            elif isinstance(node, h5py.Group) and self._group(name, node):
-                done.add(name)
-        return list(datasets.values())
-
-    def _renames(self, link: bytes, target: bytes) -> bool:
-        """Whether a soft link is all that tells a dataset to be in-phase or quadrature."""
-        folder, _, leaf = link.rpartition(b"/")
-        if not labels.part(decoded(leaf)) or labels.part(basename(decoded(target))):
-            return False
-        group = self._file[folder or b"/"]
-        with suppress(KeyError, RuntimeError):  # it leads nowhere
-            return bool(group.id.links.get_info(target).type == h5py.h5l.TYPE_HARD)
+def _renames(file: h5py.File, link: bytes, target: bytes) -> bool:
+    """Whether a soft link is all that tells a dataset to be in-phase or quadrature."""
+    folder, _, leaf = link.rpartition(b"/")
+    if not labels.part(decoded(leaf)) or labels.part(basename(decoded(target))):
         return False
+    group = file[folder or b"/"]
+    with suppress(KeyError, RuntimeError):  # it leads nowhere
+        return bool(group.id.links.get_info(target).type == h5py.h5l.TYPE_HARD)
+    return False
 
-    def _group(self, name: str, group: h5py.Group) -> bool:
-        """Describe a group, and return whether what is inside it has been dealt with too."""
-        settings = _settings(group)
-        kind = dict(settings).get("MATLAB_class", "struct")
-        if kind != "struct":
-            self._table.leave_out(name, f"is a sparse matrix or a MATLAB {kind} object", samples=False)
-            return True
-        self._table.settings[name] += settings
-        if "pandas_type" not in group.attrs:
-            return False
-        lacks = [_missing_filter(node) for node in group.values() if isinstance(node, h5py.Dataset)]
-        if lack := next(filter(None, lacks), None):
-            self._table.leave_out(name, lack)
-        else:
-            describe_frame(self._table, name, group, lambda key: self._stored(f"{name}/{key}", group[key], along=0))
+
+def _add_group(table: ArrayTable, name: str, group: h5py.Group) -> bool:
+    """Describe a group, and return whether what is inside it has been dealt with too."""
+    settings = _settings(group)
+    kind = dict(settings).get("MATLAB_class", "struct")
+    if kind != "struct":
+        table.leave_out(name, f"is a sparse matrix or a MATLAB {kind} object", samples=False)
         return True
+    table.settings[name] += settings
+    if "pandas_type" not in group.attrs:
+        return False
+    lacks = [_missing_filter(node) for node in group.values() if isinstance(node, h5py.Dataset)]
+    if lack := next(filter(None, lacks), None):
+        table.leave_out(name, lack)
+    else:
+        describe_frame(table, name, group, lambda key: _stored(table, f"{name}/{key}", group[key], along=0))
+    return True
 
-    def _dataset(self, name: str, dataset: h5py.Dataset, depth: int = 0) -> None:
-        settings = dict(_settings(dataset))
-        kind = settings.get("MATLAB_class", "")
-        if "not a netCDF variable" in settings.get("NAME", ""):
-            return
-        if kind == "char" and "MATLAB_empty" in settings:  # it keeps its place in a list of units
-            self._table.add_strings(name, [""])
-        elif dataset.shape is None or "MATLAB_empty" in settings:
-            self._table.leave_out(name, "is empty", samples=False)
-        elif kind == "char" and dataset.size <= _MATLAB_TEXT:
-            codes = np.atleast_2d(dataset[()].T)  # MATLAB's dimensions are stored in reverse
-            self._table.add_strings(name, ["".join(map(chr, row.ravel().tolist())) for row in codes])
-        elif kind == "cell" and dataset.size <= SHORT and depth < _MATLAB_DEPTH:
-            self._cell_array(name, dataset, depth)
-        elif not _MATLAB_NUMBERS.fullmatch(kind) or "MATLAB_object_decode" in settings:
-            harmless = kind in ("char", "logical", "string", "datetime", "categorical")
-            self._table.leave_out(name, f"is a MATLAB {kind} object", samples=not harmless)
-        elif dataset.dtype.kind == "O" and not h5py.check_string_dtype(dataset.dtype):
-            self._table.leave_out(name, "holds references, or arrays of varying length")
-        elif stored := self._stored(name, dataset):
-            self._table.add(stored)
 
-    def _cell_array(self, name: str, references: h5py.Dataset, depth: int) -> None:
-        for k, reference in enumerate(references[()].ravel()):
-            with self._table.next_position_in(name):
-                if isinstance(cell := self._file[reference], h5py.Dataset):
-                    self._dataset(f"{name}/{k}", cell, depth + 1)
-                else:
-                    self._table.leave_out(f"{name}/{k}", "is a struct within a cell")
+def _add_dataset(table: ArrayTable, name: str, dataset: h5py.Dataset, depth: int = 0) -> None:
+    settings = dict(_settings(dataset))
+    kind = settings.get("MATLAB_class", "")
+    if "not a netCDF variable" in settings.get("NAME", ""):
+        return
+    if kind == "char" and "MATLAB_empty" in settings:  # it keeps its place in a list of units
+        table.add_strings(name, [""])
+    elif dataset.shape is None or "MATLAB_empty" in settings:
+        table.leave_out(name, "is empty", samples=False)
+    elif kind == "char" and dataset.size <= _MATLAB_TEXT:
+        codes = np.atleast_2d(dataset[()].T)  # MATLAB's dimensions are stored in reverse
+        table.add_strings(name, ["".join(map(chr, row.ravel().tolist())) for row in codes])
+    elif kind == "cell" and dataset.size <= SHORT and depth < _MATLAB_DEPTH:
+        _add_cell_array(table, name, dataset, depth)
+    elif not _MATLAB_NUMBERS.fullmatch(kind) or "MATLAB_object_decode" in settings:
+        harmless = kind in ("char", "logical", "string", "datetime", "categorical")
+        table.leave_out(name, f"is a MATLAB {kind} object", samples=not harmless)
+    elif dataset.dtype.kind == "O" and not h5py.check_string_dtype(dataset.dtype):
+        table.leave_out(name, "holds references, or arrays of varying length")
+    elif stored := _stored(table, name, dataset):
+        table.add(stored)
 
-    def _stored(self, name: str, dataset: h5py.Dataset, along: int | None = None) -> Stored | None:
-        """None if the dataset cannot be read."""
-        if obstacle := _obstacle(dataset):
-            self._table.leave_out(name, obstacle, samples=dataset.size > SHORT)
-            return None
-        if (strings := _netcdf_text(dataset)) is not None:
-            return Stored(name, strings.shape, sliced(strings))
-        stored = Stored(name, dataset.shape, partial(_pieces, dataset, along), _settings(dataset), along=along)
-        has_dimensions = "DIMENSION_LIST" in dataset.attrs and bool(dataset.shape)
-        # netCDF-4 hands its default fill value to HDF5. Among floats that number can be nothing else.
-        for key, fill in netcdf_fill(dataset.dtype, stored.settings):
-            if fill == as_text(dataset.fillvalue) or (has_dimensions and dataset.dtype.kind == "f"):
-                stored.settings.append((key, fill))
-        if has_dimensions:
-            _read_dimensions(dataset, stored)
-        return stored
+
+def _add_cell_array(table: ArrayTable, name: str, references: h5py.Dataset, depth: int) -> None:
+    for k, reference in enumerate(references[()].ravel()):
+        with table.next_position_in(name):
+            if isinstance(cell := references.file[reference], h5py.Dataset):
+                _add_dataset(table, f"{name}/{k}", cell, depth + 1)
+            else:
+                table.leave_out(f"{name}/{k}", "is a struct within a cell")
+
+
+def _stored(table: ArrayTable, name: str, dataset: h5py.Dataset, along: int | None = None) -> Stored | None:
+    """None if the dataset cannot be read."""
+    if obstacle := _obstacle(dataset):
+        table.leave_out(name, obstacle, samples=dataset.size > SHORT)
+        return None
+    if (strings := _netcdf_text(dataset)) is not None:
+        return Stored(name, strings.shape, sliced(strings))
+    stored = Stored(name, dataset.shape, partial(_pieces, dataset, along), _settings(dataset), along=along)
+    has_dimensions = "DIMENSION_LIST" in dataset.attrs and bool(dataset.shape)
+    # netCDF-4 hands its default fill value to HDF5. Among floats that number can be nothing else.
+    for key, fill in netcdf_fill(dataset.dtype, stored.settings):
+        if fill == as_text(dataset.fillvalue) or (has_dimensions and dataset.dtype.kind == "f"):
+            stored.settings.append((key, fill))
+    if has_dimensions:
+        _read_dimensions(dataset, stored)
+    return stored
 
 
 def _pieces(dataset: h5py.Dataset, along: int | None, channels: Sequence[int], step: int) -> Iterator[np.ndarray]:
