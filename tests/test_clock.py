@@ -236,6 +236,15 @@ def test_a_clock_that_is_no_channels_own_must_agree(columns, said, suffix, tmp_p
     assert len(warnings) == bool(said) and said in "".join(warnings)
 
 
+@pytest.mark.parametrize("clock", ["Time {} (s)", "{}_timestamp", "t_{}", "{}_t"])
+@pytest.mark.parametrize("names", [("Xout", "Yout"), ("topX", "topY")])
+def test_a_clock_is_tied_to_a_name_with_a_t_at_either_end(names, clock, tmp_path):
+    x, y = names
+    path = write(tmp_path, "csv", {clock.format(y): 3 * TIME, x: X, clock.format(x): TIME, y: Y})
+    with pytest.raises(ValueError, match=f"'{x}' has 100 Hz"):
+        detect(path, snr=0.5)
+
+
 def test_the_clock_of_another_channel_is_not_borrowed(tmp_path):
     columns = {"X": X, "Y": Y, "aux": X + Y, "aux_time": 9 * TIME, "bias": X - Y, "time": TIME}
     assert [c.rate for c in info(write(tmp_path, "h5", columns)).channels] == pytest.approx([100, 100, 100 / 9, 100])

@@ -20,7 +20,7 @@ _JITTER_OF_STRAY = 0.1  # an unnamed column that stands behind a signal
 _JITTER_OF_ANY = 0.02
 _LONG_RISE = 50  # steps up in a row, of any size, that no noise makes
 _SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2100, counted from 1900
-_CLOCK_WORD = re.compile("time|stamps?|clock|zeit|^t|t$")
+_CLOCK_WORD = re.compile("(time|stamps?|clock|zeit)+|^t|t$")
 _UNIX_SECONDS = (1e9, 4e9)  # the years 2001 to 2096
 
 
@@ -59,7 +59,10 @@ def kind(column: Column) -> Axis | None:
 def tie_by_name(columns: list[Column], kinds: dict[int, Axis]) -> None:
     """Tie each of the `columns` to the axis among `kinds` that is named after it, as ``Time X`` or ``x_t`` is."""
     names = [labels.plain(labels.parse(column.leaf).name) for column in columns]
-    owned = {(columns[k].group, _CLOCK_WORD.sub("", names[k])): k for k in kinds if _CLOCK_WORD.search(names[k])}
+    owned = {}
+    for k in kinds:
+        for word in _CLOCK_WORD.finditer(names[k]):  # one at a time, for the t of "Time Xout" is the channel's
+            owned[columns[k].group, names[k][: word.start()] + names[k][word.end() :]] = k
     for column, name in zip(columns, names, strict=True):
         if (column.group, name) in owned and not column.axis:
             column.axis = columns[owned[column.group, name]].name
