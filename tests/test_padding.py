@@ -56,6 +56,14 @@ def test_a_single_row_is_padding_if_its_clock_is_blank_or_zero_is_far_away(tmp_p
     np.testing.assert_array_equal(samples_and_warnings(np.r_[0, 5000 + X, 0, 0], pair=False)[0], [5000 + X])
 
 
+def test_packed_counts_keep_their_own_zeros_whatever_their_offset(tmp_path):
+    counts = np.r_[0, X.round(), 0].astype("i2")
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=counts).attrs.update(scale_factor=0.01, add_offset=100.0)
+    samples, said = samples_and_warnings(path, pair=False)
+    assert (samples.size, said) == (counts.size, "")
+
+
 @pytest.mark.parametrize("storage", [{}, {"chunks": (64,)}, {"chunks": (64,), "fillvalue": np.nan}])
 def test_a_file_that_is_filled_further_goes_on_from_its_state(storage, tmp_path, small_blocks):
     x, y = np.round(np.random.default_rng(2).standard_normal((2, 3000)) * 2)

@@ -73,7 +73,7 @@ class Padding:
 
     def without(self, blocks: Iterable[Block]) -> Iterator[Block]:
         """The same `blocks` without the padding. NaN always is padding, and zeros are if chance cannot explain them."""
-        zeros_by_chance = min(_MOST_HELD, *(_zeros_by_chance(channel.head) for channel in self._channels))
+        zeros_by_chance = min(_MOST_HELD, *map(_zeros_by_chance, self._channels))
         return self._trim(self._trim(blocks, self._is_void, 0), self._is_blank, zeros_by_chance)
 
     @property
@@ -123,7 +123,7 @@ class Padding:
             yield from held
 
 
-def _zeros_by_chance(head: Array) -> float:
-    """No zero is chance if the samples lie further from zero than from each other."""
-    values = head[np.isfinite(head)]
+def _zeros_by_chance(channel: Column) -> float:
+    """No zero is chance if the stored samples lie further from zero than from each other."""
+    values = channel.head[np.isfinite(channel.head)] - channel.offset
     return 0.0 if values.size and np.abs(values).min() > np.ptp(values) > 0 else longest_by_chance(values)
