@@ -90,7 +90,7 @@ def test_a_rate_is_understood_whole_or_not_at_all(setting, rate, tmp_path):
         ("Sample rate,2\nSample rate unit,kHz", 2000), ("Interval,4\nUnit,ms", 250), ("# dt: 4\n# unit: us", 250_000),
         ("# rate: 2\n# unit: kHz", None), ("# dt,gain\n# 4,1\n# ms,dB", None), ("# dt: 4\n# all times in ms", None),
         ("# rate: 2\n# units: mHz", 2), ("# rate: 2\n# X_unit: kHz\n# Y_unit: kHz", 2),
-        ("# dt: 4\n# tau: 3\n# tau unit: ms", 0.25),
+        ("# dt: 4\n# tau: 3\n# tau unit: ms", 0.25), ("# rate: 100 mS/s", 0.1), ("# rate: 100 MS/s", 1e8),
     ],
 )  # fmt: skip
 def test_the_unit_of_a_rate_may_stand_in_another_line(head, rate, tmp_path):

@@ -16,7 +16,12 @@ _INTERVAL_KEY = re.compile(
 )
 _QUANTITY = re.compile(r"\s*(?P<number>[+-]?[\d.,'’ \xa0]*\d\.?(?:e[+-]?\d+)?)\s*(?P<unit>\S*)\s*", re.IGNORECASE)
 _RATE_UNIT = re.compile(r"(?:(?P<prefix>[kmg]?)(?:hz|sa?/s|sps|samples/s))?", re.IGNORECASE)
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}  # in lower case; only "mHz" exactly means millihertz
+_PREFIXES = {
+    "": 1.0,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+}  # in lower case; a small m means milli only before a capital, as in "mHz"
 
 
 def declared_rates(
@@ -57,7 +62,7 @@ def _rate(key: str, value: str, decimal: str, stated: Mapping[str, str], stray: 
     unit = quantity["unit"].strip("[]()") or label.unit or label.tag or stated.get(labels.plain(label.name), "")
     if _RATE_KEY.fullmatch(label.key) and (unit or not any(map(_RATE_UNIT.fullmatch, stray))):
         match = _RATE_UNIT.fullmatch(unit)
-        return match and size * (1e-3 if unit == "mHz" else _PREFIXES[(match["prefix"] or "").lower()])
+        return match and size * (1e-3 if unit.startswith(("mH", "mS")) else _PREFIXES[(match["prefix"] or "").lower()])
     if _INTERVAL_KEY.fullmatch(label.key):
         of_axis = filter(units.is_time, (stated.get(axis, "") for axis in ("time", "t", "x", "")))
         unit = unit or next(of_axis, "" if any(map(units.is_time, stray)) else "s")
