@@ -5,7 +5,7 @@ import json
 import os
 import sys
 import threading
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import filelock
 import numpy as np
@@ -20,6 +20,7 @@ from oscar_tool.analysis.diagnostics import Diagnosis
 from oscar_tool.analysis.joins import Origins
 from oscar_tool.analysis.wording import labelled
 from oscar_tool.cli import main
+from oscar_tool.readers.lines import Pipe
 
 SPIN = {"signal": 4e-3, "correlation_time": 0.76, "rate": 43}
 NOISE = 5e-3  # Hz/√Hz
@@ -297,3 +298,18 @@ def test_errors_about_a_state_say_what_to_do(tmp_path, rng):
     detect(pair, **SPIN, state=state)
     with pytest.raises(ValueError, match="give all the files again with a new state"):
         detect(pair, **SPIN, state=state, match_gains=True)
+
+
+def test_a_finished_stream_takes_nothing_from_the_next_that_gets_its_descriptor():
+    reader, first_writer = os.pipe()
+    with closing(Pipe(reader)) as pipe:
+        os.write(first_writer, b"1")
+        assert pipe(10) == b"1"
+    second_reader, second_writer = os.pipe()
+    os.dup2(second_reader, reader)
+    os.write(second_writer, b"2")
+    with suppress(BrokenPipeError):
+        os.write(first_writer, b"3")  # ends the read that may be under way
+    assert b"2" not in (pipe(0.1) or b"") + (pipe(0.1) or b"") and os.read(reader, 1) == b"2"
+    for descriptor in (reader, first_writer, second_reader, second_writer):
+        os.close(descriptor)

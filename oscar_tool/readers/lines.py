@@ -46,15 +46,25 @@ class Pipe:
     def __init__(self, descriptor: int) -> None:
         self.before_waiting: Callable[[], None] = lambda: None
         self._arrived: queue.Queue[bytes | OSError] = queue.Queue(maxsize=64)
-        threading.Thread(target=self._pump, args=(descriptor,), daemon=True).start()
+        self._is_closed = False
+        # The thread gets a descriptor of its own, since the caller's number may soon belong to another file.
+        threading.Thread(target=self._pump, args=(os.dup(descriptor),), daemon=True).start()
 
     def _pump(self, descriptor: int) -> None:
         try:
-            while data := os.read(descriptor, 1 << 16):
+            while not self._is_closed and (data := os.read(descriptor, 1 << 16)):
                 self._arrived.put(data)
             self._arrived.put(b"")
         except OSError as error:
             self._arrived.put(error)
+        finally:
+            os.close(descriptor)
+
+    def close(self) -> None:
+        """Stop reading, once any read that is under way has ended."""
+        self._is_closed = True
+        while not self._arrived.empty():
+            self._arrived.get()
 
     def __call__(self, timeout: float | None) -> bytes | None:
         """The bytes that have arrived, b"" at the end, or None if none came within `timeout` seconds."""

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -76,7 +76,7 @@ class Reading:
             except OSError as error:
                 raise ValueError(f"cannot read {path}: {error.strerror}") from error
             if os.fspath(path) == "-" or not Path(path).is_file():
-                pipe = Pipe(file.fileno())
+                pipe = stack.enter_context(closing(Pipe(file.fileno())))
                 yield Recording(partial(open_stream, pipe, dialect), self, pipe)
             else:
                 yield Recording(partial(open_file, Path(path), dialect, stack), self)
