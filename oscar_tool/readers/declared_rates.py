@@ -21,7 +21,7 @@ _PREFIXES = {
     "k": 1e3,
     "m": 1e6,
     "g": 1e9,
-}  # in lower case; a small m means milli only before a capital, as in "mHz"
+}  # in lower case; m means milli only in "mHz" and "mS"
 
 
 def declared_rates(
