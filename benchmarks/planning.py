@@ -114,7 +114,7 @@ def timings() -> None:
     rows: list[dict[str, Any]] = [{"test": "energy, in s"} | {f"{level} dB": energy[level] for level in levels}]
     for name, options in PLANS.items():
         rows.append({"test": name} | {f"{level} dB": seconds(options, level) / energy[level] for level in levels})
-    print(f"oscar plan, over the energy plan; the target is at most 3\n\n{table(rows, 2)}")
+    print(f"oscar plan, over the energy plan\n\n{table(rows, 2)}")
 
 
 def accuracy(chosen: list[int]) -> None:
