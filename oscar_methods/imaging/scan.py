@@ -65,7 +65,7 @@ class Scan(Readable):
     min_dwell
         Fewest samples in a visit, unless they decide the pixel. By default about a sixteenth of what an empty
         pixel needs. Raise it if moving the tip is slow. `BalancedSignal` does not know beforehand what a pixel
-        needs, and by default moves after each of its blocks.
+        needs, and by default may move as often as once a block.
     rate
         Samples a second. With it, the report and the map of the dwell give times.
 
