@@ -20,6 +20,11 @@ def progress_bar(total: float | None, unit: str, show: bool | None = None) -> tq
     return tqdm(total=total, unit=unit, unit_scale=True, disable=not visible, delay=0 if show else 1, leave=False)
 
 
+def significant(value: float, digits: int) -> float:
+    """The `value`, rounded to that many significant `digits`."""
+    return float(f"{value:.{digits}g}")
+
+
 def duration(seconds: float) -> str:
     """A time in the largest unit that suits it."""
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ._display import significant
+
 
 def number(value: float, digits: int = 3) -> str:
     """`value` to `digits` significant figures, or the whole number where that has more."""
@@ -18,7 +20,7 @@ def number(value: float, digits: int = 3) -> str:
 
 def with_error(value: float, error: float) -> str:
     """The `error` to two significant figures, and the `value` to the same decimal place."""
-    place = 1 - math.floor(math.log10(float(f"{error:.2g}")))
+    place = 1 - math.floor(math.log10(significant(error, 2)))
     return " ± ".join(f"{round(float(x), place):z,.{max(place, 0)}f}" for x in (value, error))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oscar_lib._checks import Array
+from oscar_lib._display import significant
 
 from ..stats.balanced import MOST_MATCHED_FLIP_PROB
 
@@ -70,7 +71,7 @@ class Finding:
 
 def times(factor: float) -> str:
     """A factor to two digits, such as "0.35 times" or "1,200 times"."""
-    rounded = float(f"{factor:.2g}")
+    rounded = significant(factor, 2)
     return f"{rounded:#.2g} times" if rounded < 10 else f"{rounded:,.0f} times"
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from oscar_lib import physical
-from oscar_lib._display import Readable, duration, samples
+from oscar_lib._display import Readable, duration, samples, significant
 from oscar_lib._version import __version__
 from oscar_lib.noise import WHITE, named
 from oscar_lib.sprt import SPRT
@@ -357,7 +357,7 @@ def _relative_error(plan: Plan) -> float:
 
 
 def _rounded(n: float, plan: Plan) -> float:
-    return n if _relative_error(plan) < _NEGLIGIBLE else float(f"{n:.3g}")
+    return n if _relative_error(plan) < _NEGLIGIBLE else significant(n, 3)
 
 
 def _time(n: float, plan: Plan) -> str:
@@ -525,7 +525,7 @@ def _fixed_sizes(plan: Plan) -> list[str]:
 def _fixed_size(plan: Plan, name: str, n: int | None, accuracy: str) -> list[str]:
     if n is None:
         return [f"{name} did not reach these error rates in this noise, at any length that was simulated."]
-    count = n if accuracy == "exact" else int(float(f"{n:.3g}"))
+    count = n if accuracy == "exact" else int(significant(n, 3))
     time = "" if plan.rate is None else f", or {duration(n / plan.rate)}"
     return [
         f"{name} takes {count:,} samples{time} ({accuracy}).",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from oscar_lib import _checks as check
-from oscar_lib._display import duration
+from oscar_lib._display import duration, significant
 
 from .report import Plan
 
@@ -68,7 +68,7 @@ def weakest_signal(plan_for: Callable[[float], Plan], seconds: float, start: flo
     enough: list[Plan] = []
     previous: tuple[float, float] | None = None
     for _ in range(_MOST_PLANS):
-        found = plan_for(float(f"{math.exp(level):.3g}"))
+        found = plan_for(significant(math.exp(level), 3))
         excess = math.log(_settling_time(found) / seconds)
         if excess <= 0:
             strong_enough = level

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
+from oscar_lib._display import significant
 from oscar_lib.chain.correlator import REFERENCES
 from oscar_methods.spectrum import Bins
 from oscar_methods.stats.balanced_signal import within_range
@@ -84,7 +85,7 @@ class Noise:
         own, others = (self._length(each, rate, out_rate) for each in (settings, replace(settings, reference=other)))
         if own / others < _SOONER * (1 + _SURE * self._at(1)[2]):
             return []
-        return [f"in this noise --reference {other} would decide about {float(f'{own / others:.2g}'):,g} times sooner"]
+        return [f"in this noise --reference {other} would decide about {significant(own / others, 2):,g} times sooner"]
 
     def _length(self, settings: Settings, rate: float | None, out_rate: float | None) -> float:
         """A number in proportion to the length of the test: the fixed size at the SNR that these `settings` give."""

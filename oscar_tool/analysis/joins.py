@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from oscar_lib._checks import Array
+from oscar_lib._display import significant
 from oscar_lib.chain.stage import Stateful
 
 _SPANS = 16  # into which the latest samples are cut, to see how their level wanders; chosen
@@ -42,7 +43,7 @@ class Tail(Stateful):
         """For a run that seeks a signal of a given size, which another scale would change."""
         if self.rescaled == 1:
             return []
-        factor = float(f"{self.rescaled:.2g}")
+        factor = significant(self.rescaled, 2)
         return [
             f"the noise changes by a factor of {factor:g} from one file to the next; if the unit or the lock-in's "
             "range changed, so did the signal sought: bring the files to one scale, and start a new run"

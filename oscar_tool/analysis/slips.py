@@ -2,7 +2,7 @@
 
 import math
 
-from oscar_lib._display import duration
+from oscar_lib._display import duration, significant
 
 from .monitor import Monitor
 from .settings import Settings
@@ -21,7 +21,7 @@ def huge_signal(settings: Settings, tested: Monitor, decision: str) -> list[str]
     if factor < _FAR_ABOVE:
         return []
     return [
-        f"the signal sought is {float(f'{factor:.2g}'):,g} times the standard deviation of the tested samples, so a "
+        f"the signal sought is {significant(factor, 2):,g} times the standard deviation of the tested samples, so a "
         "far weaker spin may be there: check the unit of --signal"
     ]
 

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from oscar_lib._display import duration, printable, samples
+from oscar_lib._display import duration, printable, samples, significant
 from oscar_methods.bounds import Bounds
 from oscar_methods.planning.experiment import listed
 
@@ -53,7 +53,7 @@ def report(found: Fields) -> str:
 
 def bounds(found: Bounds, doubtful: bool, unit: str = "") -> str:
     """The bounds that were `found`, in `unit`, with their confidence or with the caution that they are `doubtful`."""
-    low, high = (f"{float(f'{value:.3g}'):g}" for value in (found.low, found.high))  # 2950, and not 2.95e+03
+    low, high = (f"{significant(value, 3):g}" for value in (found.low, found.high))  # 2950, and not 2.95e+03
     reach = f"{low} to {high}" if found.high < math.inf else f"at least {low}"
     if doubtful:
         return f"{_with_unit(reach, unit)} (given the warnings, these bounds do not hold)"
@@ -72,7 +72,7 @@ def labelled(name: str, unit: str) -> str:
 
 def _about(n: float, rate: float | None) -> str:
     """An approximate number of samples, to two digits, and its duration."""
-    return f"{float(f'{n:.2g}'):,.0f}" + (f" ({duration(n / rate)})" if rate else "")
+    return f"{significant(n, 2):,.0f}" + (f" ({duration(n / rate)})" if rate else "")
 
 
 def _with_unit(number: str, unit: str | None) -> str:
